@@ -1,0 +1,1 @@
+"""A modelling layer for nonconvex composite optimisation."""

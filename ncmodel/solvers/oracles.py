@@ -1,0 +1,148 @@
+"""A problem as the methods see it: plain functions of one flat vector.
+
+    minimise  f(x) + h(x) + sum_j outer_j(g_j(x)) + sum_k max over y in Y_k of phi_k(x, y)
+
+A constraint, a lifted term and a maximum that is linear in y are all a `Coupling`: a prox-friendly
+function of a smooth map.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from ncmodel.arrays import Array
+from ncmodel.proximal.base import ProxFunction
+
+
+class Linearization(Protocol):
+    """f and g at one point. It stays valid after later evaluations. Outside the domain, `value` is not finite."""
+
+    @property
+    def value(self) -> float:
+        """f(x)."""
+
+    @property
+    def maps(self) -> Array:
+        """g(x): the maps of all couplings, end to end."""
+
+    def pullback(self, weight: float, multipliers: Array | None) -> Array:
+        """The gradient of weight * f + <multipliers, g>, as a new array."""
+
+    def pushforward(self, direction: Array) -> Array:
+        """g'(x) applied to a direction."""
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """outer(g(x)[rows]). Its certificate is a pair (p, q) with p in the subdifferential of outer at g - q.
+
+    For a constraint `outer` is an indicator, and for a maximum the `SupportFunction` of the set of y.
+    |q| counts towards `max_residual` for a maximum, and towards `feasibility` otherwise.
+    """
+
+    name: str
+    kind: Literal["constraint", "lifted", "max"]
+    outer: ProxFunction
+    rows: slice
+    affine: bool = False
+    convex: Callable[[], bool] = lambda: False  # whether outer(g(x)) is proved convex; may be slow
+    matrix: Callable[[], Any] = lambda: None  # the dense or sparse Jacobian of an affine map, if it is cheap
+
+
+@dataclass(frozen=True)
+class Saddle:
+    """max over y in `domain` of phi(x, y), with phi concave in y."""
+
+    name: str
+    at: Callable[[Array], Callable[[Array], tuple[float, Array]]]  # x -> (y -> phi and its y-gradient)
+    gradient: Callable[[Array, Array], tuple[float, Array]]  # (x, y) -> phi and its x-gradient
+    domain: ProxFunction
+    start: Array
+
+
+@dataclass(frozen=True)
+class MapBounds:
+    """Bounds over dom h for one coupling or saddle. An unknown bound is infinite."""
+
+    size: float = math.inf  # B0 = sup |g|
+    slope: float = math.inf  # B1 = sup |g'|; for a maximum this is Ly
+    bend: float = math.inf  # Lg, the Lipschitz constant of g'
+    m: float = math.inf  # for a maximum or a lifted term: the curvature in x, for every y; Lx = max(m, M)
+    M: float = math.inf
+    concavity: float = math.inf  # for a saddle: the Lipschitz constant of the y-gradient in y
+
+
+@dataclass(frozen=True)
+class Constants:
+    """What the static and relaxed variants must know. `unbounded` names the terms with no finite (m, M)."""
+
+    m: float = math.inf
+    M: float = math.inf
+    couplings: Sequence[MapBounds] = ()
+    saddles: Sequence[MapBounds] = ()
+    everywhere: bool = False  # the bounds on curvature hold outside dom h too
+    unbounded: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The part sum(weights * r(x)**2) of f, with weights >= 0; `whole` says that f has no other curvature."""
+
+    rows: int
+    weights: Array
+    linearize: Callable[[Array], tuple[Array, Array]]  # x -> r and its dense Jacobian
+    whole: bool
+
+
+@dataclass(frozen=True)
+class Composite:
+    evaluate: Callable[[Array], Linearization]
+    h: ProxFunction
+    couplings: Sequence[Coupling] = ()
+    saddles: Sequence[Saddle] = ()
+    constants: Callable[[], Constants] = Constants  # may be slow: the fast variant never calls it
+    least_squares: Callable[[], LeastSquares | None] = lambda: None
+    convex: Callable[[], bool] = lambda: False  # whether the whole problem is proved convex; may be slow
+    # The same problem in the entries `index` alone, the others being 0, where that is cheaper to evaluate.
+    restrict: Callable[[Array], Composite] | None = None
+    entry_name: Callable[[int], str] = lambda index: f"x[{index}]"
+
+    @property
+    def rows(self) -> int:
+        return self.couplings[-1].rows.stop if self.couplings else 0
+
+
+@dataclass(frozen=True)
+class PlainLinearization:
+    value: float
+    gradient: Array
+    maps: Array
+    jacobian: Any
+
+    def pullback(self, weight: float, multipliers: Array | None) -> Array:
+        gradient = weight * self.gradient
+        if multipliers is not None and multipliers.size:
+            gradient += self.jacobian.T @ multipliers
+        return gradient
+
+    def pushforward(self, direction: Array) -> Array:
+        return np.asarray(self.jacobian @ direction)
+
+
+def from_functions(
+    value_and_gradient: Callable[[Array], tuple[float, Array]],
+    maps_and_jacobian: Callable[[Array], tuple[Array, Any]] | None = None,
+) -> Callable[[Array], Linearization]:
+    """`Composite.evaluate` from plain functions. The Jacobian is a matrix or a `LinearOperator`."""
+
+    def evaluate(x: Array) -> Linearization:
+        value, gradient = value_and_gradient(x)
+        maps, jacobian = maps_and_jacobian(x) if maps_and_jacobian else (np.empty(0), np.empty((0, x.size)))
+        return PlainLinearization(float(value), np.asarray(gradient, float), np.asarray(maps, float), jacobian)
+
+    return evaluate

@@ -1,0 +1,93 @@
+"""The records that pass between a method and the driver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
+
+from ncmodel.arrays import Array
+
+Status: TypeAlias = Literal[
+    "converged", "user_limit", "stalled", "infeasible", "locally_infeasible", "unbounded"
+]
+ProblemT = TypeVar("ProblemT")
+
+
+@dataclass(slots=True)
+class Iterate:
+    """A point of dom h, with as much of its certificate as the method knows. Its arrays are never reused."""
+
+    x: Any  # a flat vector; the spectral methods use a matrix, dense or factored
+    value: float  # the objective, with no penalty or smoothing in it
+    stationarity: float = math.inf  # infinite at a point that has no certificate
+    feasibility: float = 0.0
+    max_residual: float = 0.0
+    subgradient: Array | None = None  # of h at x
+    multipliers: Array | None = None  # p for all couplings, end to end
+    residuals: Array | None = None  # q, likewise
+    maximizers: tuple[Array, ...] = ()  # y for each saddle
+
+
+@dataclass
+class Tolerances:
+    """Absolute bounds on the three residuals. The method chooses, and may tighten, those in `automatic`."""
+
+    tol: float = math.nan
+    feas_tol: float = math.nan
+    max_tol: float = math.nan
+    automatic: frozenset[str] = frozenset({"tol", "feas_tol", "max_tol"})
+
+    def met_by(self, iterate: Iterate) -> bool:
+        return (
+            iterate.stationarity <= self.tol
+            and iterate.feasibility <= self.feas_tol
+            and iterate.max_residual <= self.max_tol
+        )
+
+
+@dataclass
+class Counts:
+    gradient_calls: int = 0
+    prox_calls: int = 0
+
+
+@dataclass
+class Run(Generic[ProblemT]):
+    """One solve. `memory` outlives it: a method keeps there the plain data that warms the next solve."""
+
+    problem: ProblemT
+    start: Any
+    tolerances: Tolerances = field(default_factory=Tolerances)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    start_is_given: bool = True  # false when the compiler chose the start
+    multipliers: Array | None = None  # of the last solve
+    memory: dict[str, Any] = field(default_factory=dict)
+    counts: Counts = field(default_factory=Counts)
+
+
+@dataclass
+class Outcome:
+    """How a method ended. The driver checks the certificate before it believes `converged`."""
+
+    iterate: Iterate
+    status: Status
+    message: str = ""
+    solver: str | None = None  # set when the method handed over to another
+
+
+Steps: TypeAlias = Generator[Iterate, None, Outcome]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method yields once for each trial step of its innermost loop, and returns its outcome."""
+
+    steps: Callable[[Run[Any]], Steps]
+    options: Mapping[str, str] = field(default_factory=dict)  # each name, with what it sets
+    # For the plan: the parameters that it would use. Raises `SolverError` if it cannot take the problem.
+    parameters: Callable[[Any], dict[str, float]] = lambda problem: {}
+    # For the plan: the complexity bound, or the assumption that could not be shown.
+    guarantee: Callable[[Any], str] = lambda problem: "Only the certificate holds."
