@@ -143,6 +143,8 @@ def from_functions(
     def evaluate(x: Array) -> Linearization:
         value, gradient = value_and_gradient(x)
         maps, jacobian = maps_and_jacobian(x) if maps_and_jacobian else (np.empty(0), np.empty((0, x.size)))
-        return PlainLinearization(float(value), np.asarray(gradient, float), np.asarray(maps, float), jacobian)
+        return PlainLinearization(
+            float(value), np.asarray(gradient, float), np.asarray(maps, float), jacobian
+        )
 
     return evaluate

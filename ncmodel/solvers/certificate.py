@@ -1,0 +1,57 @@
+"""Recompute a certificate from the oracles alone, trusting nothing that the method reports."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ncmodel.arrays import EPS, Array, length
+from ncmodel.proximal.base import ProxFunction
+from ncmodel.solvers.oracles import Composite
+from ncmodel.solvers.state import Iterate, Run
+
+ROUNDING = 1000 * EPS
+
+
+def refute(run: Run[Composite], iterate: Iterate) -> str:
+    """What is wrong with the iterate's certificate; empty if it holds. The residuals are set to those found."""
+    problem, x, tolerances = run.problem, iterate.x, run.tolerances
+    if iterate.subgradient is None or (problem.couplings and iterate.multipliers is None):
+        return "the method gave no subgradient or no multipliers"
+    at = problem.evaluate(x)
+    gradient = at.pullback(1.0, iterate.multipliers)
+    run.counts.gradient_calls += 1
+    squares = {"constraint": 0.0, "lifted": 0.0, "max": 0.0}
+    for saddle, y in zip(problem.saddles, iterate.maximizers, strict=True):
+        gradient += saddle.gradient(x, y)[1]
+        ascent = saddle.at(x)(y)[1]
+        step = 1e-6 * (length(y) or 1.0) / (length(ascent) or 1.0)
+        moved = length(saddle.domain.project(y + step * ascent) - y) - 10 * EPS * length(y)
+        if not moved <= step * tolerances.max_tol * 1.001:
+            return f"y does not maximise {saddle.name}"
+    if not np.isfinite(at.value):
+        return "the objective is not finite"
+    run.counts.prox_calls += 1
+    if not is_subgradient(problem.h, x, iterate.subgradient, tolerances.tol):
+        return "the vector given is no subgradient of h"
+    for coupling in problem.couplings:
+        assert iterate.multipliers is not None and iterate.residuals is not None
+        g, p, q = at.maps[coupling.rows], iterate.multipliers[coupling.rows], iterate.residuals[coupling.rows]
+        slack = tolerances.max_tol if coupling.kind == "max" else tolerances.feas_tol
+        if not is_subgradient(coupling.outer, g - q, p, 0.0, 1e-3 * slack + ROUNDING * length(g)):
+            return f"the multiplier of {coupling.name} is not complementary"
+        squares[coupling.kind] += length(q) ** 2
+    iterate.stationarity = length(gradient + iterate.subgradient)
+    iterate.feasibility = (squares["constraint"] + squares["lifted"]) ** 0.5
+    iterate.max_residual = max(iterate.max_residual, squares["max"] ** 0.5)
+    if not tolerances.met_by(iterate):
+        residuals = f"{iterate.stationarity:.3g}, {iterate.feasibility:.3g} and {iterate.max_residual:.3g}"
+        return f"its residuals are {residuals}"
+    return ""
+
+
+def is_subgradient(h: ProxFunction, x: Array, w: Array, tol: float, distance: float = 0.0) -> bool:
+    """w is a subgradient at x exactly when prox_{t h}(x + t w) = x. Here t balances the rounding of x and w."""
+    size, slope = length(x), length(w)
+    step = (size or distance or 1.0) / (slope or tol or 1.0)
+    moved = length(h.prox(x + step * w, step).point - x)
+    return moved <= distance + 1e-3 * step * tol + ROUNDING * (size + step * slope)
