@@ -1,0 +1,1 @@
+"""The methods of W. Kong's thesis (Georgia Tech, 2021), in their static and relaxed variants."""
