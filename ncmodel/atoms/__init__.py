@@ -1,0 +1,19 @@
+"""The atoms. Importing this package registers every one of them in `ATOMS`."""
+
+from ncmodel.atoms import (  # noqa: F401
+    arithmetic,
+    elementwise,
+    layout,
+    maxima,
+    norms,
+    penalties,
+    powers,
+    products,
+    reductions,
+    spectral,
+    sums,
+    tags,
+)
+from ncmodel.expressions.registry import ATOMS
+
+__all__ = ["ATOMS"]

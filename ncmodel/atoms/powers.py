@@ -1,0 +1,123 @@
+"""Powers, with NumPy's meaning: no hidden sign constraint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ncmodel.arrays import Array
+from ncmodel.atoms.arithmetic import expand
+from ncmodel.expressions.atom import Elementwise, Values, atom, operator
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.leaves import Constant, scalar_of
+
+
+class FixedPower(Elementwise):
+    """x**exponent, for one number."""
+
+    def __init__(self, x: Expression, exponent: float) -> None:
+        self.exponent = exponent
+        super().__init__(x)
+
+    def settings(self) -> Hashable:
+        return self.exponent
+
+    def polynomial_degree(self) -> float:
+        whole = self.exponent > 0 and self.exponent.is_integer()
+        return self.exponent * self.args[0].degree if whole else math.inf
+
+    def domain(self) -> Sequence[tuple[int, float, float]]:
+        # A negative whole power is defined on both sides of its pole; a start is looked for on the right.
+        return () if self.exponent >= 0 and self.exponent.is_integer() else [(0, 0.0, math.inf)]
+
+    def evaluate(self, *args: Array) -> Array:
+        return raised(args[0], self.exponent)
+
+    def partial(self, k: int, args: Values, saved: Any) -> Array:
+        if self.exponent == 0:
+            return np.zeros(self.shape)
+        return 0.5 / saved if self.exponent == 0.5 else self.exponent * raised(args[0], self.exponent - 1)
+
+    def simplified(self) -> Expression:
+        if self.exponent == 0:
+            return expand(Constant(1.0), self.shape)
+        return self.args[0] if self.exponent == 1 else self
+
+
+def raised(x: Array, exponent: float) -> Array:
+    """Small whole powers by multiplication, which is many times faster than pow."""
+    if exponent == 1:
+        return x
+    if exponent in (2, 3, 4):
+        squared = x * x
+        result: Array = squared if exponent == 2 else squared * (x if exponent == 3 else squared)
+        return result
+    return 1 / raised(x, -exponent) if exponent in (-1, -2) else x**exponent
+
+
+class Power(Elementwise):
+    """base**exponent, for an exponent that is an array or an expression."""
+
+    def domain(self) -> Sequence[tuple[int, float, float]]:
+        exponent = self.args[1]
+        whole = isinstance(exponent, Constant) and np.all((exponent.data >= 0) & (exponent.data % 1 == 0))
+        return () if whole else [(0, 0.0, math.inf)]
+
+    def evaluate(self, *args: Array) -> Array:
+        result: Array = np.power(*args)
+        return result
+
+    def partial(self, k: int, args: Values, saved: Any) -> Array:
+        base, exponent = args
+        if k == 0:
+            slope: Array = exponent * base ** np.where(exponent == 0, 0.0, exponent - 1)
+        else:
+            slope = saved * np.log(np.where(base == 0, 1.0, base))
+        return slope
+
+    def simplified(self) -> Expression:
+        exponent = scalar_of(self.args[1])
+        return self if exponent is None else FixedPower(self.args[0], exponent).simplified()
+
+
+class InvPos(FixedPower):
+    """1/x on x > 0, and undefined elsewhere."""
+
+    def __init__(self, x: Expression) -> None:
+        super().__init__(x, -1.0)
+
+    def evaluate(self, *args: Array) -> Array:
+        return np.where(args[0] < 0, np.nan, 1 / args[0])
+
+
+@operator("**", "power", "float_power", "pow")
+def to_the(x: Expression, p: Expression) -> Expression:
+    exponent = scalar_of(p)
+    return Power(x, p) if exponent is None else FixedPower(x, exponent)
+
+
+@atom()
+def power(x: Expression, p: Expression) -> Expression:
+    """x**p. The exponent may be an array or an expression."""
+    return to_the(x, p)
+
+
+@atom("square")
+def square(x: Expression) -> Expression:
+    """x**2."""
+    return FixedPower(x, 2.0)
+
+
+@atom("sqrt")
+def sqrt(x: Expression) -> Expression:
+    """The square root, on x >= 0."""
+    return FixedPower(x, 0.5)
+
+
+@atom()
+def inv_pos(x: Expression) -> Expression:
+    """1/x, on x > 0."""
+    return InvPos(x)

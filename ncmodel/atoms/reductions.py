@@ -1,0 +1,167 @@
+"""Smooth functions of whole vectors and matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ncmodel.arrays import Array, length
+from ncmodel.atoms.layout import Reshape, Transpose, as_rows, reshaped
+from ncmodel.atoms.powers import square
+from ncmodel.atoms.products import MatMul
+from ncmodel.atoms.sums import Sum
+from ncmodel.errors import ShapeError
+from ncmodel.expressions.atom import Atom, RowReduction, Values, atom
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.leaves import Constant
+from ncmodel.expressions.shapes import as_axes, described
+from ncmodel.linalg.lowrank import LowRank
+
+
+class SumSquares(Atom):
+    def __init__(self, x: Expression) -> None:
+        super().__init__([x], ())
+
+    def polynomial_degree(self) -> float:
+        return 2 * self.args[0].degree
+
+    def evaluate(self, *args: Array) -> Array:
+        flat = args[0].ravel("K")
+        total: Array = flat.dot(flat)
+        return total
+
+    def evaluate_data(self, *args: Any) -> Any:
+        return self.evaluate(args[0].s) if isinstance(args[0], LowRank) else super().evaluate_data(*args)
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        factor = 2 * float(bar)
+        return args[0] if factor == 1 else factor * args[0]
+
+    def simplified(self) -> Expression:
+        x = self.args[0]
+        while isinstance(x, (Reshape, Transpose)):
+            x = x.args[0]
+        return self if x is self.args[0] else SumSquares(x)
+
+
+class QuadForm(Atom):
+    """x @ P @ x, for a vector x and a constant P."""
+
+    takes_operators = True
+
+    def __init__(self, x: Expression, matrix: Expression, symmetric: bool = False) -> None:
+        self.symmetric = symmetric
+        super().__init__([x, matrix], ())
+
+    def settings(self) -> Hashable:
+        return self.symmetric
+
+    def polynomial_degree(self) -> float:
+        return 2 * self.args[0].degree
+
+    def forward(self, *args: Array) -> tuple[Array, Any]:
+        x, matrix = args
+        product = matrix @ x
+        return x @ product, product
+
+    def evaluate(self, *args: Array) -> Array:
+        return self.forward(*args)[0]
+
+    def evaluate_data(self, *args: Any) -> Any:
+        return self.evaluate(*args)
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        x, matrix = args
+        gradient: Array = (2 * bar) * saved if self.symmetric else bar * (saved + matrix.T @ x)
+        return gradient
+
+    def simplified(self) -> Expression:
+        x, matrix = self.args
+        if self.symmetric or not isinstance(matrix, Constant):
+            return self
+        probe = np.random.default_rng(0).standard_normal(x.size)  # two products are cheaper than comparing
+        product = matrix.data @ probe
+        if length(product - matrix.transposed @ probe) > 1e-14 * length(product):
+            matrix = Constant((matrix.data + matrix.transposed) * 0.5)
+        return QuadForm(x, matrix, symmetric=True)
+
+
+class QuadOverLin(Atom):
+    def domain(self) -> Sequence[tuple[int, float, float]]:
+        return [(1, 0.0, math.inf)]
+
+    def evaluate(self, *args: Array) -> Array:
+        x, y = args
+        return np.where(y < 0, np.nan, np.vdot(x, x) / y)
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        x, y = args
+        gradient: Array = -bar * saved / y if k else (2 * bar / y) * x
+        return gradient
+
+
+class LogSumExp(RowReduction):
+    def reduce(self, rows: Array) -> Array:
+        top = rows.max(axis=1)
+        value: Array = top + np.log(np.exp(rows - top[:, None]).sum(axis=1))
+        return value
+
+    def gradients(self, rows: Array, values: Array) -> Array:
+        weights: Array = np.exp(rows - values)
+        return weights
+
+
+class Prod(RowReduction):
+    def polynomial_degree(self) -> float:
+        return self.args[0].shape[1] * self.args[0].degree
+
+    def reduce(self, rows: Array) -> Array:
+        value: Array = rows.prod(axis=1)
+        return value
+
+    def gradients(self, rows: Array, values: Array) -> Array:
+        """The products before and after each entry: no division, so zeros do no harm."""
+        before, after = np.ones(rows.shape), np.ones(rows.shape)
+        before[:, 1:] = rows[:, :-1].cumprod(axis=1)
+        after[:, :-1] = rows[:, :0:-1].cumprod(axis=1)[:, ::-1]
+        return before * after
+
+
+@atom()
+def sum_squares(x: Expression, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The sum of the squares of the entries."""
+    return SumSquares(x) if axis is None and not keepdims else Sum(square(x), as_axes(axis, x), keepdims)
+
+
+@atom()
+def quad_form(x: Expression, P: Expression) -> Expression:
+    """x @ P @ x. P need not be symmetric or definite."""
+    if x.size != max(x.shape, default=1) or (P.shape != (x.size, x.size) and P.size * x.size != 1):
+        raise ShapeError(
+            f"quad_form needs a vector and a square matrix to match, not {described([x, P])}.", x, P
+        )
+    vector, matrix = reshaped(x, (x.size,)), reshaped(P, (x.size, x.size))
+    return MatMul(vector, matrix @ vector) if P.degree else QuadForm(vector, matrix)
+
+
+@atom()
+def quad_over_lin(x: Expression, y: Expression) -> Expression:
+    """sum_squares(x) / y, for a scalar y > 0."""
+    if y.size != 1:
+        raise ShapeError(f"quad_over_lin divides by a scalar, not by {described([y])}.", y)
+    return QuadOverLin([x, reshaped(y, ())], ())
+
+
+@atom()
+def log_sum_exp(x: Expression, axis: Any = None, keepdims: bool = False) -> Expression:
+    """log(sum(exp(x))), without overflow."""
+    return LogSumExp(*as_rows(x, axis, keepdims))
+
+
+@atom("prod")
+def prod(x: Expression, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The product of the entries."""
+    return Prod(*as_rows(x, axis, keepdims))

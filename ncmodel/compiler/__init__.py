@@ -1,0 +1,1 @@
+"""From a model to oracles, in the steps that the plan prints."""

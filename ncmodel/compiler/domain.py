@@ -1,0 +1,16 @@
+"""What is known about where the variables lie."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from ncmodel.arrays import Array
+from ncmodel.expressions.leaves import Variable
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A convex set around the domain of h. A variable that is not listed is free."""
+
+    boxes: dict[Variable, tuple[Array, Array]] = field(default_factory=dict)  # they broadcast to its shape
+    radii: dict[Variable, float] = field(default_factory=dict)  # bounds on its Euclidean norm

@@ -1,0 +1,1 @@
+"""The expression graph: leaves, nodes, operators and constraints."""

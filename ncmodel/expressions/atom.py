@@ -1,0 +1,238 @@
+"""The kinds of node from which atoms are made, and the decorator that registers an atom."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ncmodel.arrays import Array, Shape
+from ncmodel.errors import UsageError
+from ncmodel.expressions.constraints import as_constraints
+from ncmodel.expressions.data import dense
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.leaves import Constant, as_expression
+from ncmodel.expressions.registry import ATOMS, NUMPY, OPERATORS
+from ncmodel.expressions.shapes import broadcast, filled, unbroadcast
+from ncmodel.expressions.text import Written, text
+
+Values = Sequence[Array]
+Tangents = Sequence[Array | None]  # None for an argument that does not move
+
+
+class Atom(Expression):
+    """A function of other nodes, on dense arrays. No method changes an array that it is given."""
+
+    takes_operators: ClassVar[bool] = False  # its constant arguments may be sparse or linear operators
+    nonsmooth: ClassVar[bool] = False
+
+    def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
+        self.shape = shape
+        self.attach(tuple(args))
+
+    def attach(self, args: tuple[Expression, ...]) -> None:
+        self.args = args
+        depth, varies, smooth, parameters = 0, False, not self.nonsmooth, False
+        for arg in args:
+            depth = max(depth, arg.depth)
+            varies = varies or arg.degree > 0
+            smooth = smooth and arg.is_smooth
+            parameters = parameters or arg.has_parameters
+        self.depth, self.is_smooth, self.has_parameters = depth + 1, smooth or not varies, parameters
+        self.degree = self.polynomial_degree() if varies else 0
+
+    def with_args(self, args: Sequence[Expression]) -> Self:
+        """The same function of other arguments, of the same shapes. It prints as this node does."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin.origin = self if self.origin is None else self.origin
+        twin.attach(tuple(args))
+        return twin
+
+    def settings(self) -> Hashable:
+        """What, beside its class, arguments and shape, decides the node's value."""
+        return None
+
+    def polynomial_degree(self) -> float:
+        return math.inf
+
+    def simplified(self) -> Expression:
+        """An equal expression that compiles better. Its parameters are constants by now."""
+        return self
+
+    def domain(self) -> Sequence[tuple[int, float, float]]:
+        """(k, lower, upper): the derivative exists where argument k lies strictly between the two."""
+        return ()
+
+    def evaluate(self, *args: Array) -> Array:
+        raise NotImplementedError
+
+    def evaluate_data(self, *args: Any) -> Any:
+        return self.evaluate(*map(dense, args))
+
+    def forward(self, *args: Array) -> tuple[Array, Any]:
+        """The value, and what the derivatives need from its computation: by default, the value again."""
+        value = self.evaluate(*args)
+        return value, value
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        """The gradient of <bar, node> in argument k."""
+        raise NotImplementedError
+
+    def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
+        """The derivative along the arguments' tangents. This default serves nodes with one entry."""
+        one = np.ones(self.shape)
+        moving = [(k, tangent) for k, tangent in enumerate(tangents) if tangent is not None]
+        return one * float(sum(np.vdot(self.pullback(k, one, args, saved), t) for k, t in moving))
+
+
+class Linear(Atom):
+    """Linear in all its arguments together. Its derivatives ignore `args` and `saved`."""
+
+    def polynomial_degree(self) -> float:
+        return max(arg.degree for arg in self.args)
+
+    def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
+        pairs = zip(tangents, self.args, strict=True)
+        return self.evaluate(*(np.zeros(arg.shape) if t is None else t for t, arg in pairs))
+
+
+class Multilinear(Atom):
+    """Linear in each argument, the others being fixed. `pullback(k, ...)` ignores `args[k]` and `saved`."""
+
+    def polynomial_degree(self) -> float:
+        return sum(arg.degree for arg in self.args)
+
+    def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
+        parts = [self.evaluate(*args[:k], t, *args[k + 1 :]) for k, t in enumerate(tangents) if t is not None]
+        return functools.reduce(np.add, parts)
+
+
+class Elementwise(Atom):
+    """A scalar function, applied to arguments that broadcast together."""
+
+    def __init__(self, *args: Expression) -> None:
+        super().__init__(args, args[0].shape if len(args) == 1 else broadcast(self.label(), args))
+
+    def partial(self, k: int, args: Values, saved: Any) -> Array:
+        """The derivative in argument k, entry by entry."""
+        raise NotImplementedError
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        return unbroadcast(bar * self.partial(k, args, saved), self.args[k].shape)
+
+    def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
+        parts = [t * self.partial(k, args, saved) for k, t in enumerate(tangents) if t is not None]
+        return filled(functools.reduce(np.add, parts), self.shape)
+
+
+class RowReduction(Atom):
+    """One number for each row of a matrix, laid out in `shape`."""
+
+    def __init__(self, rows: Expression, shape: Shape) -> None:
+        super().__init__([rows], shape)
+
+    def reduce(self, rows: Array) -> Array:
+        raise NotImplementedError
+
+    def gradients(self, rows: Array, values: Array) -> Array:
+        """The gradient of each row's number, given those numbers as a column."""
+        raise NotImplementedError
+
+    def evaluate(self, *args: Array) -> Array:
+        return self.reduce(args[0]).reshape(self.shape)
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        product: Array = bar.reshape(-1, 1) * self.gradients(args[0], saved.reshape(-1, 1))
+        return product
+
+    def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
+        change: Array = (self.gradients(args[0], saved.reshape(-1, 1)) * tangents[0]).sum(axis=1)
+        return change.reshape(self.shape)
+
+
+def as_operand(item: Any) -> Expression:
+    node = as_expression(item)
+    if isinstance(node, Constant):
+        node.require_finite()
+    return node
+
+
+def as_operands(items: Any) -> list[Expression]:
+    return [as_operand(item) for item in items]
+
+
+def require_constant(name: str, **args: Expression) -> None:
+    for role, arg in args.items():
+        if arg.degree:
+            raise UsageError(f"The {role} of {name} must be a number or a parameter, not {text(arg)}.", arg)
+
+
+CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "Expression": as_operand,
+    "Sequence[Expression]": as_operands,
+    "Sequence[Constraint]": as_constraints,
+}
+
+
+def recorded(name: str, build: Callable[..., Expression]) -> Callable[..., Expression]:
+    """`build`, with data converted where it is annotated as an expression, and the call noted on the node."""
+    parameters = inspect.signature(build).parameters.values()
+    by_name = {p.name: CONVERTERS.get(p.annotation) for p in parameters}
+    by_position = [by_name[p.name] for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+    rest = next((by_name[p.name] for p in parameters if p.kind is p.VAR_POSITIONAL), None)
+
+    @functools.wraps(build)
+    def call(*given: Any, **options: Any) -> Any:
+        args = list(given)
+        for position, item in enumerate(given):
+            convert = by_position[position] if position < len(by_position) else rest
+            if convert is not None:
+                args[position] = convert(item)
+        for key, item in options.items():
+            if (convert := by_name.get(key)) is not None:
+                options[key] = convert(item)
+        node = build(*args, **options)
+        if node.args and id(node) not in map(id, (*args, *options.values())):
+            node.written = Written(name, tuple(args), options)
+        return node
+
+    return call
+
+
+def atom(*numpy_names: str) -> Callable[[Callable[..., Expression]], Callable[..., Expression]]:
+    """Register a function as the atom of its name, and as the meaning of those NumPy functions."""
+
+    def register(build: Callable[..., Expression]) -> Callable[..., Expression]:
+        call = ATOMS[build.__name__] = recorded(build.__name__, build)
+        NUMPY.update(dict.fromkeys(numpy_names, call))
+        return call
+
+    return register
+
+
+def operator(
+    symbol: str, *numpy_names: str
+) -> Callable[[Callable[..., Expression]], Callable[..., Expression]]:
+    """Register a function as the meaning of a Python operator."""
+
+    def register(build: Callable[..., Expression]) -> Callable[..., Expression]:
+        call = OPERATORS[symbol] = recorded(symbol, build)
+        NUMPY.update(dict.fromkeys(numpy_names, call))
+        return call
+
+    return register
+
+
+COMPARISONS = {
+    "less_equal": "<=",
+    "greater_equal": ">=",
+    "equal": "==",
+    "right_shift": ">>",
+    "left_shift": "<<",
+}
+NUMPY.update({name: OPERATORS[relation] for name, relation in COMPARISONS.items()})

@@ -1,0 +1,99 @@
+"""Numbers as users give them, turned into float64 arrays, sparse arrays or linear operators."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ncmodel.arrays import Array
+from ncmodel.errors import DataError
+from ncmodel.linalg.lowrank import LowRank
+
+# Smaller arrays are copied, so that a buffer can be reused while a model is built. Larger ones are shared.
+COPY_BELOW = 100_000
+
+
+def is_operator(data: object) -> bool:
+    module = sys.modules.get("scipy.sparse.linalg")
+    return module is not None and isinstance(data, module.LinearOperator)
+
+
+def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
+    """The data in float64, and whether all of it is finite. NaN is refused."""
+    if isinstance(data, (float, int)) and abs(data) <= sys.float_info.max:
+        return np.float64(data), True
+    if is_operator(data):
+        refuse_complex(data.dtype, what)
+        return data, True
+    if sp.issparse(data):
+        refuse_complex(data.dtype, what)
+        if data.ndim != 2:
+            return read_numbers(data.toarray(), what)
+        matrix = sp.csr_array(data, dtype=float, copy=data.nnz < COPY_BELOW)
+        return matrix, check_finite(matrix, matrix.data, what)
+    array = as_float_array(data, what)
+    return (array if array.ndim else array[()]), check_finite(array, array, what)
+
+
+def as_float_array(data: Any, what: str) -> Array:
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        raise DataError(f"{what} of shape {data.shape} has masked entries; fill or drop them.")
+    if hasattr(data, "isna") and hasattr(data, "to_numpy"):  # pandas, whose missing values are not all NaN
+        data = data.to_numpy(dtype=object, na_value=np.nan) if np.any(data.isna()) else data.to_numpy()
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise DataError(f"{what} is not a rectangular array: its rows differ in length.") from None
+    refuse_complex(array.dtype, what)
+    if array.dtype.kind not in "fiub":
+        for entry in array.flat:
+            refuse_complex(np.asarray(entry).dtype, what)
+            if isinstance(entry, (str, bytes)) or array.dtype.kind != "O" or not hasattr(entry, "__float__"):
+                raise DataError(f"{what} must be numbers, but holds a {type(entry).__name__}.")
+    try:
+        return np.array(array, dtype=float, copy=True if array.size < COPY_BELOW else None)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(f"{what} cannot be read as float64: {error}") from None
+
+
+def refuse_complex(dtype: Any, what: str) -> None:
+    if np.dtype(dtype).kind == "c":
+        raise DataError(f"{what} is complex; only real data is supported. Model the two parts separately.")
+
+
+def check_finite(data: Any, entries: Array, what: str) -> bool:
+    flat = entries.ravel("K")
+    with np.errstate(all="ignore"):
+        if math.isfinite(np.dot(flat, flat)):  # one pass, with no temporary
+            return True
+    if np.isnan(flat).any():
+        raise DataError(f"{what} {describe_first(data, np.isnan, 'NaN')}.")
+    return bool(np.isfinite(flat).all())
+
+
+def describe_first(data: Any, test: Any, label: str) -> str:
+    """For instance "of shape (3, 2) has NaN at [1, 0]"."""
+    if data.ndim == 0:
+        return f"is {label}"
+    if sp.issparse(data):
+        entries = data.tocoo()
+        first = int(np.argmax(test(entries.data)))
+        where = [int(entries.row[first]), int(entries.col[first])]
+    else:
+        where = [int(i) for i in np.unravel_index(np.argmax(test(data)), data.shape)]
+    return f"of shape {data.shape} has {label} at {where}"
+
+
+def dense(data: Any) -> Array:
+    """Any kind of data as a NumPy array."""
+    if isinstance(data, (np.ndarray, np.float64)):
+        return data  # type: ignore[return-value]
+    if isinstance(data, LowRank):
+        return data.dense()
+    if is_operator(data):
+        return np.asarray(data @ np.eye(data.shape[1]))
+    return np.asarray(data.toarray() if sp.issparse(data) else data, float)

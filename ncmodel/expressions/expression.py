@@ -1,0 +1,192 @@
+"""The base of every node, with NumPy's operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ncmodel.arrays import Array, Shape
+from ncmodel.errors import ShapeError, UsageError
+from ncmodel.expressions.data import dense
+from ncmodel.expressions.graph import store_first, walk
+from ncmodel.expressions.registry import ATOMS, NUMPY, OPERATORS
+from ncmodel.expressions.text import Written, text
+from ncmodel.linalg.lowrank import LowRank
+
+DEEP = 30  # pickle recurses through a graph of less depth than this
+
+
+def forward_operator(symbol: str) -> Callable[[Any, Any], Expression]:
+    return lambda self, other: OPERATORS[symbol](self, other)
+
+
+def reflected_operator(symbol: str) -> Callable[[Any, Any], Expression]:
+    return lambda self, other: OPERATORS[symbol](other, self)
+
+
+def relation(symbol: str) -> Callable[[Any, Any], Any]:
+    return forward_operator(symbol)
+
+
+def atom_method(name: str) -> Callable[..., Expression]:
+    return lambda self, *args, **options: ATOMS[name](self, *args, **options)
+
+
+class Expression:
+    """A real array that depends on variables and parameters."""
+
+    shape: Shape
+    args: tuple[Expression, ...] = ()
+    degree: float = 0  # as a polynomial in the variables; infinite if it is none
+    depth: int = 0
+    is_smooth: bool = True  # no nonsmooth atom of a variable lies below
+    has_parameters: bool = False
+    written: Written | None = None
+    origin: Expression | None = None  # the user's node, on one that the compiler rebuilt
+    opaque: ClassVar[bool] = False  # its value does not follow from its arguments' values
+
+    __array_priority__ = 100
+    __pandas_priority__ = 5000
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def value(self) -> Any:
+        """The value at the variables' current values; None while one of them has none."""
+        values: dict[Expression, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in walk([self], lambda node: node.opaque):
+                data = node.evaluate_data(*(() if node.opaque else (values[arg] for arg in node.args)))
+                if data is None:
+                    return None
+                values[node] = data
+        data = values[self]
+        return dense(data) if isinstance(data, LowRank) else data if self.shape else np.float64(data)
+
+    def evaluate_data(self, *args: Any) -> Any:
+        """The value from the arguments' values, which may be sparse, factored or linear operators."""
+        raise NotImplementedError
+
+    def label(self) -> str:
+        return type(self).__name__.lower()
+
+    def __str__(self) -> str:
+        return text(self, 2000)
+
+    def __repr__(self) -> str:
+        return f"Expression({text(self)}, shape={self.shape})"
+
+    __add__, __radd__ = forward_operator("+"), reflected_operator("+")
+    __sub__, __rsub__ = forward_operator("-"), reflected_operator("-")
+    __mul__, __rmul__ = forward_operator("*"), reflected_operator("*")
+    __truediv__, __rtruediv__ = forward_operator("/"), reflected_operator("/")
+    __matmul__, __rmatmul__ = forward_operator("@"), reflected_operator("@")
+    __pow__, __rpow__ = forward_operator("**"), reflected_operator("**")
+    __rshift__ = __rlshift__ = relation(">>")
+    __lshift__ = __rrshift__ = relation("<<")
+    __le__, __ge__, __eq__ = relation("<="), relation(">="), relation("==")
+    __getitem__, __abs__ = forward_operator("[]"), atom_method("abs")
+    __hash__ = object.__hash__
+    sum, mean, prod = atom_method("sum"), atom_method("mean"), atom_method("prod")
+    max, min, cumsum = atom_method("max"), atom_method("min"), atom_method("cumsum")
+    trace, dot = atom_method("trace"), forward_operator("@")
+
+    def __neg__(self) -> Any:
+        return OPERATORS["negate"](self)
+
+    def __pos__(self) -> Expression:
+        return self
+
+    @property
+    def T(self) -> Any:
+        return OPERATORS["T"](self)
+
+    def reshape(self, *shape: Any, order: str = "C") -> Any:
+        return ATOMS["reshape"](self, shape[0] if len(shape) == 1 else shape, order=order)
+
+    def flatten(self, order: str = "C") -> Any:
+        return self.reshape(-1, order=order)
+
+    ravel = flatten
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise UsageError(f"{text(self)} is a scalar: it has no length and no entries.", self)
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+    def __lt__(self, other: object) -> Any:
+        raise UsageError(
+            "Strict inequalities are not supported: write <= or >=. "
+            "For the larger or smaller of two expressions, use maximum(a, b) or minimum(a, b).",
+            self,
+        )
+
+    __gt__ = __lt__
+
+    def __ne__(self, other: object) -> Any:
+        raise UsageError("!= is not a constraint: only ==, <=, >=, >> and << are.", self)
+
+    def __xor__(self, other: object) -> Any:
+        raise UsageError("^ is not a power in Python: write x**2.", self)
+
+    def __setitem__(self, key: object, value: object) -> None:
+        raise UsageError("Expressions cannot be assigned to: fix entries by a constraint, x[0] == 1.", self)
+
+    def __bool__(self) -> bool:
+        raise UsageError(f"{text(self)} has no truth value; its .value has, after a solve.", self)
+
+    def __float__(self) -> float:
+        raise UsageError(
+            f"{text(self)} is an expression, not a number. Use ncmodel's or NumPy's functions on it "
+            "(not math's), hstack to collect expressions, and .value to read it after a solve.",
+            self,
+        )
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """A scalar holder of the whole expression: this is what makes SciPy's operators yield to ours."""
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if options.get("out", [None])[0] is inputs[0]:  # array += expression
+            del options["out"]
+        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        return call_numpy(name, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return call_numpy(function.__name__, args, options)
+
+    def __getstate__(self) -> Any:
+        return store_first(self) if self.depth > DEEP else None, self.__dict__
+
+    def __setstate__(self, state: Any) -> None:
+        self.__dict__.update(state[1])
+
+
+def call_numpy(name: str, args: Any, options: dict[str, Any]) -> Any:
+    if name not in NUMPY:
+        raise UsageError(
+            f"numpy.{name} has no matching atom. After a solve, apply it to the expression's .value; "
+            "in a model, build it from ncmodel's atoms, or from elementwise or custom_smooth."
+        )
+    return NUMPY[name](*args, **options)
+
+
+def as_shape(shape: Any) -> Shape:
+    sizes = tuple(shape) if isinstance(shape, (tuple, list)) else (shape,)
+    if not all(isinstance(n, (int, np.integer)) and not isinstance(n, bool) and n > 0 for n in sizes):
+        raise ShapeError(f"A shape is a positive integer or a tuple of them, not {text(shape)}.")
+    return tuple(int(n) for n in sizes)

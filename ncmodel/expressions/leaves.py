@@ -1,0 +1,224 @@
+"""Variables, parameters and constants."""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ncmodel.arrays import Array, Shape
+from ncmodel.errors import DataError, DomainError, ShapeError, UsageError
+from ncmodel.expressions.data import dense, describe_first, read_numbers
+from ncmodel.expressions.expression import Expression, as_shape
+from ncmodel.expressions.registry import ATOMS
+from ncmodel.expressions.text import data_label, printable
+from ncmodel.linalg.lowrank import LowRank
+
+serials = itertools.count(1)
+
+
+class Constant(Expression):
+    """A number, an array, a sparse matrix, a pandas object or a SciPy `LinearOperator`."""
+
+    def __init__(self, value: Any, name: str | None = None) -> None:
+        self.name = name
+        self.data, self.is_finite = read_numbers(value, f"The data {name}" if name else "The data")
+        self.shape: Shape = tuple(map(int, self.data.shape))
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.data.T
+
+    def evaluate_data(self, *args: Any) -> Any:
+        return self.data
+
+    def label(self) -> str:
+        return self.name or data_label(self.data)
+
+    def require_finite(self) -> None:
+        if not self.is_finite:
+            where = describe_first(self.data, np.isinf, "infinity")
+            name = f"The data {self.name}" if self.name else "The data"
+            raise DataError(f"{name} {where}; only a bound may be infinite.", self)
+
+
+class Named(Expression):
+    """A leaf whose value can be set."""
+
+    prefix = ""
+
+    def __init__(self, shape: Any, name: str | None) -> None:
+        if name is not None and not isinstance(name, str):
+            raise UsageError(f"A name is a string, not {name!r}. A matrix's shape is one tuple: (m, n).")
+        self.shape = as_shape(shape)
+        self.serial = next(serials)
+        self.name = name or f"{self.prefix}{self.serial}"
+        self.stored: Any = None
+
+    def evaluate_data(self, *args: Any) -> Any:
+        return self.stored
+
+    def label(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.shape}, name={self.name!r})"
+
+    def read(self, value: Any) -> tuple[Any, bool]:
+        """A private copy of the value in this leaf's shape, and whether it is finite."""
+        what = f"The value of {printable(self.name)}"
+        data, finite = read_numbers(value, what)
+        if data.shape == self.shape:
+            return data.copy() if hasattr(data, "copy") else data, finite
+        if data.shape == () or (self.size == 1 and data.size == 1):
+            return np.full(self.shape, dense(data).item())[()], finite
+        raise ShapeError(f"{what} must have shape {self.shape}, not {data.shape}.", self)
+
+
+class Parameter(Named):
+    """Data that may change between solves."""
+
+    prefix = "param"
+    has_parameters = True
+
+    def __init__(
+        self, shape: Any = (), name: str | None = None, *, value: Any = None, nonneg: bool = False
+    ) -> None:
+        super().__init__(shape, name)
+        self.nonneg = nonneg
+        self.value = value
+
+    @property
+    def value(self) -> Any:
+        return self.stored
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        data = None if value is None else self.read(value)[0]
+        if self.nonneg and data is not None and data.min() < 0:
+            raise DomainError(f"{printable(self.name)} is nonneg, but its value has {data.min():g}.", self)
+        self.stored = data
+
+
+class Variable(Named):
+    """An unknown. `value` is the start before a solve and the answer after; `start` keeps the former."""
+
+    prefix = "var"
+    degree = 1
+
+    def __init__(
+        self,
+        shape: Any = (),
+        name: str | None = None,
+        *,
+        value: Any = None,
+        nonneg: bool = False,
+        nonpos: bool = False,
+        bounds: Any = None,
+        symmetric: bool = False,
+        PSD: bool = False,
+        **unsupported: Any,
+    ) -> None:
+        super().__init__(shape, name)
+        for option, given in unsupported.items():
+            if option not in ("integer", "boolean", "complex", "hermitian", "imag"):
+                known = "value, nonneg, nonpos, bounds, symmetric and PSD"
+                raise UsageError(f"Variable has no option {option!r}; it has {known}.")
+            if np.any(given):
+                raise DataError(f"{option} variables are not supported: all are real and continuous.")
+        self.nonneg, self.nonpos, self.PSD, self.symmetric = nonneg, nonpos, PSD, symmetric or PSD
+        if self.symmetric and (self.ndim != 2 or self.shape[0] != self.shape[1]):
+            raise ShapeError(f"A symmetric variable must be square, but {self} has shape {self.shape}.")
+        self.bounds = None if bounds is None else self.read_bounds(bounds)
+        self.start: Array | None = None
+        self.factored: LowRank | None = None
+        self.value = value
+
+    def read_bounds(self, bounds: Any) -> tuple[Expression | None, Expression | None]:
+        if not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise ShapeError(f"The bounds of {self} must be a pair (lower, upper); either may be None.")
+        ends: list[Expression | None] = []
+        for end, missing in zip(bounds, (-np.inf, np.inf), strict=True):
+            if isinstance(end, (list, tuple)):
+                end = [missing if entry is None else entry for entry in end]
+            bound = None if end is None else as_expression(end)
+            if bound is not None and bound.degree:
+                raise UsageError(f"The bounds of {self} depend on a variable: write them as constraints.")
+            if bound is not None and not fits(bound.shape, self.shape):
+                raise ShapeError(f"{self} has shape {self.shape}, but a bound has shape {bound.shape}.")
+            ends.append(bound)
+        lower, upper = ends
+        numeric = isinstance(lower, Constant) and isinstance(upper, Constant)
+        if numeric and np.any(dense(lower.data) > dense(upper.data)):  # type: ignore[union-attr]
+            raise DomainError(f"A lower bound of {self} is above its upper bound.")
+        return lower, upper
+
+    @property
+    def value(self) -> Any:
+        if self.stored is None and self.factored is not None:
+            self.stored = self.factored.dense()
+        return self.stored
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        start = None
+        if value is not None:
+            data, finite = self.read(value)
+            if not finite:
+                raise DataError(f"The value of {self} {describe_first(data, np.isinf, 'infinity')}.", self)
+            start = dense(data)
+        self.start = start
+        self.set_answer(None if start is None else start.copy())
+
+    @property
+    def factors(self) -> tuple[Array, Array, Array] | None:
+        """(U, s, Vt) of an answer that was found in low-rank form, else None."""
+        return None if self.factored is None else (self.factored.U, self.factored.s, self.factored.Vt)
+
+    def set_answer(self, answer: Array | LowRank | None) -> None:
+        """Set the value, and leave the user's start alone."""
+        if isinstance(answer, LowRank):
+            self.stored, self.factored = None, answer
+        else:
+            self.stored, self.factored = None if answer is None else answer[()], None
+
+    def evaluate_data(self, *args: Any) -> Any:
+        return self.factored if self.stored is None else self.stored
+
+
+def fits(shape: Shape, into: Shape) -> bool:
+    return len(shape) <= len(into) and all(a in (1, b) for a, b in zip(shape[::-1], into[::-1], strict=False))
+
+
+def as_expression(item: Any) -> Expression:
+    """An expression as it is, a (nested) list with expressions in it stacked, and other data a constant."""
+    if isinstance(item, Expression):
+        return item
+    if isinstance(item, np.ndarray) and item.dtype == object and holds_expression(item.tolist()):
+        return as_expression(item.tolist())
+    if isinstance(item, (list, tuple)) and holds_expression(item):
+        stacked: Expression = ATOMS["stack"](item)
+        return stacked
+    if hasattr(item, "relation"):
+        raise UsageError(
+            f"{item} is a constraint, not an expression: put it in the list of constraints.", item
+        )
+    if hasattr(item, "__next__"):
+        raise UsageError("A generator is not an expression: make it a list, or add it with Python's sum().")
+    return Constant(item)
+
+
+def holds_expression(item: Any) -> bool:
+    if isinstance(item, (list, tuple)):
+        return any(not isinstance(entry, (float, int)) and holds_expression(entry) for entry in item)
+    return isinstance(item, Expression)
+
+
+def scalar_of(node: Expression) -> float | None:
+    """The number that a scalar constant holds."""
+    if isinstance(node, Constant) and not node.shape and not sp.issparse(node.data):
+        return float(node.data)
+    return None
