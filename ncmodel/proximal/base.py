@@ -5,10 +5,20 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.errors import UsageError
+
+
+class JacobianMatrix(NamedTuple):
+    """P = sparse + factors.T @ diag(signs) @ factors. Both are CSR arrays; `factors` may have no rows."""
+
+    sparse: Any
+    factors: Any
+    signs: Array
 
 
 class ProxJacobian(ABC):
@@ -27,10 +37,21 @@ class ProxJacobian(ABC):
         """The diagonal of P when P is diagonal."""
         return None
 
+    def matrix(self) -> JacobianMatrix | None:
+        """P as a sparse matrix plus terms of rank one, when that is cheap."""
+        return None
+
+    def explicit(self) -> ProxJacobian:
+        """This Jacobian, with any work that was put off now done."""
+        return self
+
 
 @dataclass(slots=True)
 class ProxPoint:
-    """z = prox_{t h}(u), with h(z), the subgradient (u - z)/t at z, and the prox's Jacobian at u."""
+    """z = prox_{t h}(u), with h(z), the subgradient (u - z)/t at z, and the prox's Jacobian at u.
+
+    The Jacobian is worked out on first use, from these arrays: do not write to them before that.
+    """
 
     point: Array
     value: float
@@ -44,6 +65,8 @@ class ProxFunction(ABC):
     size: int
     is_indicator: bool = False  # h is 0 on its domain
     is_cone: bool = False  # h is the indicator of a cone
+    is_homogeneous: bool = False  # h(a x) = a h(x) for a > 0, as for norms and cones
+    is_zero: bool = False  # h is 0 everywhere
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -56,6 +79,10 @@ class ProxFunction(ABC):
     def project(self, u: Array) -> Array:
         """The nearest point of the domain. A function that is no indicator but has a domain overrides it."""
         return self.prox(u, 1.0).point if self.is_indicator else u
+
+    def support(self, x: Array) -> float:
+        """For an indicator: the maximum of <y, x> over its set."""
+        raise UsageError(f"{type(self).__name__} has no support function")
 
     def bounds(self) -> tuple[Array, Array]:
         """A box around the domain."""

@@ -1,0 +1,115 @@
+"""Dense spectral decompositions that survive a LAPACK failure and reuse the work of a prox.
+
+A matrix that is not finite gives NaN. The arrays returned may be shared: do not write to them.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ncmodel.arrays import Array
+from ncmodel.errors import SolverError
+
+Kind = Literal["eigh", "svd"]
+
+
+class _Known(NamedTuple):
+    kind: Kind
+    matrix: Array
+    values: Array
+    vectors: Callable[[], Any]
+
+
+class _Memory(threading.local):
+    def __init__(self) -> None:
+        self.entries: WeakKeyDictionary[object, _Known] = WeakKeyDictionary()
+
+
+_memory = _Memory()
+
+
+def remember(owner: object, kind: Kind, matrix: Array, values: Array, vectors: Callable[[], Any]) -> None:
+    """Keep, for this thread and while `owner` lives, the decomposition of the owner's latest matrix.
+
+    `vectors()` gives V or (U, Vt), or None if it cannot. It is called only on demand, so a prox that
+    needed few vectors pays for the rest only when somebody asks.
+    """
+    _memory.entries[owner] = _Known(kind, matrix.copy(), values, vectors)
+
+
+def _recall(kind: Kind, matrix: Array) -> _Known | None:
+    for known in list(_memory.entries.values()):
+        alike = known.kind == kind and known.matrix.shape == matrix.shape
+        if alike and (known.matrix[-1:] == matrix[-1:]).all() and (known.matrix == matrix).all():
+            return known
+    return None
+
+
+@cache
+def lapack() -> Any:
+    """SciPy's LAPACK wrappers, which are slow to import."""
+    from scipy.linalg import lapack as wrappers
+
+    return wrappers
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    if (known := _recall("eigh", matrix)) and (vectors := known.vectors()) is not None:
+        return known.values.copy(), vectors
+    return fresh_eigh(matrix)
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """The ascending eigenvalues of a symmetric matrix."""
+    known = _recall("eigh", matrix)
+    return known.values.copy() if known else fresh_eigh(matrix, vectors=False)[0]
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin decomposition (U, s, Vt), with s descending."""
+    if (known := _recall("svd", matrix)) and (vectors := known.vectors()) is not None:
+        return vectors[0], known.values.copy(), vectors[1]
+    return fresh_svd(matrix)
+
+
+def singular_values(matrix: Array) -> Array:
+    """The singular values, descending."""
+    known = _recall("svd", matrix)
+    return known.values.copy() if known else fresh_svd(matrix, vectors=False)[1]
+
+
+def fresh_eigh(matrix: Array, vectors: bool = True) -> tuple[Array, Array]:
+    """`eigh` without the memory. It reads the lower triangle."""
+    n = len(matrix)
+    if not n or not np.isfinite(matrix).all():
+        return np.full(n, np.nan), np.full((n, n), np.nan)
+    for driver in ("dsyevd", "dsyevr", "dsyev"):
+        values, basis, *_, failure = getattr(lapack(), driver)(matrix, compute_v=vectors, lower=True)
+        if not failure:
+            return values, basis
+    raise SolverError(f"LAPACK could not find the eigenvalues of a {n} by {n} matrix")
+
+
+def fresh_svd(matrix: Array, vectors: bool = True) -> tuple[Array, Array, Array]:
+    """`svd` without the memory."""
+    rows, columns = matrix.shape
+    count = min(rows, columns)
+    if not count or not np.isfinite(matrix).all():
+        return np.full((rows, count), np.nan), np.full(count, np.nan), np.full((count, columns), np.nan)
+    if rows < columns:  # LAPACK is quicker on tall matrices
+        right, values, left = fresh_svd(matrix.T, vectors)
+        return left.T, values, right.T
+    for driver in ("dgesdd", "dgesvd"):
+        options = {"compute_uv": vectors, "full_matrices": False}
+        work = int(getattr(lapack(), driver + "_lwork")(rows, columns, **options)[0])
+        left, values, right, failure = getattr(lapack(), driver)(matrix, lwork=work, **options)
+        if not failure:
+            return left, values, right
+    raise SolverError(f"LAPACK could not find the singular values of a {rows} by {columns} matrix")

@@ -1,0 +1,125 @@
+"""The spectrum of one matrix, and the matrices that share its vectors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ncmodel.arrays import Array, length
+from ncmodel.linalg.decompose import fresh_eigh, fresh_svd
+from ncmodel.proximal.common import ratio
+
+# Through a Gram matrix, sigma_1 / sigma_i multiplies the rounding error. Up to this it is accepted.
+GRAM_SPREAD = 100.0
+
+
+def symmetric_part(matrices: Array) -> Array:
+    total: Array = matrices + matrices.swapaxes(-1, -2)
+    total *= 0.5
+    return total
+
+
+class Eigenbasis:
+    """The ascending eigenvalues of a symmetric matrix."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.values, self._vectors = fresh_eigh(matrix)
+
+    def vectors(self) -> Array:
+        return self._vectors
+
+    def some(self, index: Array) -> Array:
+        return self._vectors[:, index]
+
+    def needed(self, values: Array) -> tuple[float, Array]:
+        """The value that most entries share, and the entries that differ from it."""
+        common = float(values[values.size // 2])
+        index = (values != common).nonzero()[0]
+        if common and (2 * index.size > values.size or abs(common) > 100 * np.abs(values).min() > 0):
+            return 0.0, values.nonzero()[0]
+        return common, index
+
+    def cost(self, values: Array) -> int:
+        return self.needed(values)[1].size
+
+    def compose(self, values: Array) -> Array:
+        """V diag(values) V^T, exactly symmetric."""
+        common, index = self.needed(values)
+        weights, vectors = values[index] - common, self.some(index)
+        if index.size > 1 and weights.min() > 0:
+            roots = vectors * np.sqrt(weights)
+            matrix: Array = roots @ roots.T
+        else:
+            matrix = symmetric_part((vectors * weights) @ vectors.T)
+        if common:
+            matrix.reshape(-1)[:: values.size + 1] += common
+        return matrix
+
+
+class SingularBasis:
+    """The descending singular values of a matrix. `left` and `right` refer to it or its transpose, if taller.
+
+    A thin matrix goes through Gram matrices, and its left vectors X v / sigma are formed on demand.
+    """
+
+    def __init__(self, matrix: Array, by_gram: bool = True) -> None:
+        self.shape, self.wide = matrix.shape, matrix.shape[0] < matrix.shape[1]
+        tall = matrix.T if self.wide else matrix
+        self._left: Array | None = None
+        self._by_gram = by_gram and len(tall) >= 2 * tall.shape[1] and tall.size >= 2000
+        if not (self._by_gram and self._through_gram(tall)):
+            self._by_gram = False
+            self._left, self.values, right = fresh_svd(tall)
+            self.right = right.T
+
+    def _through_gram(self, tall: Array) -> bool:
+        gram = tall.T @ tall
+        if not 1e-200 < gram.trace() < 1e200:
+            return False
+        squares, vectors = fresh_eigh(gram)
+        # The matrix is `_frame` @ `_turn` @ right.T, where `_frame` is ours to keep.
+        if squares[0] * GRAM_SPREAD**2 >= squares[-1]:
+            self.values, self.right = np.sqrt(squares[::-1]), vectors[:, ::-1].copy()
+            self._frame, self._turn = tall.copy(order="K"), self.right
+            return True
+        # The columns of X V are nearly orthogonal. Scaled, their Gram matrix keeps the small values too.
+        self._frame = tall @ vectors
+        gram = self._frame.T @ self._frame
+        lengths = np.sqrt(gram.diagonal())
+        inverse = ratio(1.0, lengths)
+        squares, mixing = fresh_eigh(gram * inverse * inverse[:, None])
+        _, self.values, turn = fresh_svd(np.sqrt(np.maximum(squares, 0.0))[:, None] * mixing.T * lengths)
+        self._turn, self.right = turn.T, vectors @ turn.T
+        return True
+
+    def resolves(self, values: Array) -> bool:
+        """Whether `compose(values)` is accurate: X v / sigma carries the rounding of the largest value."""
+        if not self._by_gram:
+            return True
+        return bool(self.values[0] * ratio(values, self.values).max() <= GRAM_SPREAD * length(values))
+
+    def left(self, index: Array) -> Array:
+        if self._left is None:
+            if index.size < self.values.size:
+                return self._frame @ (self._turn[:, index] * ratio(1.0, self.values[index]))
+            self._left = self._frame @ (self._turn * ratio(1.0, self.values))
+        return self._left if index.size == self.values.size else self._left[:, index]
+
+    def vectors(self) -> tuple[Array, Array] | None:
+        """U and V^T of the matrix as given, or None if U would not be orthogonal."""
+        if self._by_gram and not self.values[-1] > 1e-6 * self.values[0]:
+            return None
+        left = self.left(np.arange(self.values.size))
+        return (self.right, left.T) if self.wide else (left, self.right.T)
+
+    def cost(self, values: Array) -> int:
+        return int(np.count_nonzero(values))
+
+    def compose(self, values: Array) -> Array:
+        """U diag(values) V^T, in the shape of the matrix."""
+        index = values.nonzero()[0]
+        if self._left is None and 2 * index.size > values.size:
+            left, right = self._frame, (self._turn * ratio(values, self.values)) @ self.right.T
+        else:
+            left, right = self.left(index), (self.right[:, index] * values[index]).T
+        matrix: Array = right.T @ left.T if self.wide else left @ right
+        return matrix
