@@ -1,0 +1,1 @@
+"""How models, plans and results are shown: in a terminal, in a notebook and in plots."""
