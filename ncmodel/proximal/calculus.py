@@ -10,7 +10,15 @@ import numpy as np
 from ncmodel.arrays import Array, inner, length
 from ncmodel.errors import DomainError, ShapeError, UsageError
 from ncmodel.proximal.base import ProxFunction, ProxPoint
-from ncmodel.proximal.common import Numbers, numbers, quietly, spread_length, undefined, vanishes
+from ncmodel.proximal.common import (
+    Numbers,
+    balanced_step,
+    numbers,
+    quietly,
+    spread_length,
+    undefined,
+    vanishes,
+)
 from ncmodel.proximal.jacobians import Deferred, rescaled
 
 
@@ -77,11 +85,13 @@ class Transformed(ProxFunction):
         subgradient = at.subgradient if factor == 1 else factor * at.subgradient
         return ProxPoint(self._back(at.point), self.weight * at.value, subgradient, at.jacobian)
 
+    @quietly
     def project(self, u: Array) -> Array:
         moved = self._forward(u)
         nearest = self.inner.project(moved)
         return np.where(nearest == moved, u, self._back(nearest))
 
+    @quietly
     def support(self, x: Array) -> float:
         return self.inner.support(x / self.scale) - float(np.sum(self.offset * x)) / self.scale
 
@@ -112,10 +122,11 @@ class Transformed(ProxFunction):
         own = ProxPoint(moved, at.value / self.weight, at.subgradient / factor)
         return factor * self.inner.nearest_subgradient(own, gradient / factor)
 
+    @quietly
     def multipliers(self, x: Array, subgradient: Array) -> dict[str, Array]:
         moved, own = self._forward(x), subgradient / (self.weight * self.scale)
         if not self.is_indicator:  # a prox puts the point back on the kinks that rounding took it off
-            step = (length(moved) + spread_length(self.offset, self.size) or 1.0) / (length(own) or 1.0)
+            step = balanced_step(np.abs(moved) + np.abs(self.offset), own)
             moved = self.inner.prox(moved + step * own, step).point
         return {name: self.weight * found for name, found in self.inner.multipliers(moved, own).items()}
 

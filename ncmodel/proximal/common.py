@@ -86,7 +86,8 @@ def ratio(top: Numbers, bottom: Array, otherwise: float = 0.0) -> Array:
 
 def balanced_step(x: Array, subgradient: Array) -> float:
     """A step t at which x + t * subgradient keeps the digits of both."""
-    return (length(x) or 1.0) / (length(subgradient) or 1.0)
+    step = (length(x) or 1.0) / (length(subgradient) or 1.0)
+    return step if 0 < step < math.inf else 1.0
 
 
 def undefined(size: int) -> ProxPoint:

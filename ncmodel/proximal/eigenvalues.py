@@ -31,20 +31,20 @@ class OnEigenvalues(SpectralFunction):
 
     @quietly
     def prox(self, u: Array, step: float) -> ProxPoint:
-        matrix = self._symmetric(u)
+        matrix, given = self._symmetric(u), u.reshape(self.n, self.n)
+        subgradient = given - given.T
+        subgradient /= 2 * step
         if self.inner.is_zero:
-            return ProxPoint(matrix.ravel(), 0.0, (u - matrix.ravel()) / step, Symmetriser(self.n))
+            return ProxPoint(matrix.ravel(), 0.0, subgradient.ravel(), Symmetriser(self.n))
         basis = Eigenbasis(matrix)
         if not math.isfinite(length(basis.values)):
             return undefined(self.size)
         at = self.inner.prox(basis.values, step)
         point, normal = assemble(matrix, basis, at, step)
-        subgradient = u - matrix.ravel()
-        subgradient /= step
-        subgradient += normal.ravel()
+        subgradient += normal
         remember(self, "eigh", point, np.maximum.accumulate(at.point), basis.vectors)
         jacobian = None if at.jacobian is None else Deferred(EigenJacobian, basis, at, step)
-        return ProxPoint(point.ravel(), at.value, subgradient, jacobian)
+        return ProxPoint(point.ravel(), at.value, subgradient.ravel(), jacobian)
 
     @quietly
     def project(self, u: Array) -> Array:
