@@ -89,6 +89,20 @@ class Atom(Expression):
         moving = [(k, tangent) for k, tangent in enumerate(tangents) if tangent is not None]
         return one * float(sum(np.vdot(self.pullback(k, one, args, saved), t) for k, t in moving))
 
+    # Facts for the curvature calculus. Each default claims nothing.
+
+    def definition(self) -> Expression | None:
+        """The same function in plainer atoms, from which the facts not given here are derived."""
+        return None
+
+    def convexity(self) -> int:
+        """1 if every entry is convex in all the arguments together, and -1 if concave."""
+        return 0
+
+    def declared(self) -> tuple[float | None, float | None]:
+        """The user's own (m, M) for each entry, as a function of the first argument."""
+        return None, None
+
 
 class Linear(Atom):
     """Linear in all its arguments together. Its derivatives ignore `args` and `saved`."""
