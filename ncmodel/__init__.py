@@ -1,1 +1,62 @@
 """A modelling layer for nonconvex composite optimisation."""
+
+from ncmodel.atoms.arithmetic import multiply
+from ncmodel.atoms.elementwise import (
+    asin,
+    atan,
+    cos,
+    cosh,
+    entr,
+    erf,
+    exp,
+    huber,
+    kl_div,
+    log,
+    log1p,
+    logistic,
+    rel_entr,
+    sigmoid,
+    sin,
+    sinh,
+    tan,
+    tanh,
+)
+from ncmodel.atoms.layout import bmat, concatenate, diag, hstack, reshape, stack, transpose, vec, vstack
+from ncmodel.atoms.maxima import max, max_over, maximum, min, minimum, sum_largest
+from ncmodel.atoms.norms import abs, neg, norm, norm1, norm2, norm_inf, pos, tv
+from ncmodel.atoms.penalties import mcp, scad
+from ncmodel.atoms.powers import inv_pos, power, sqrt, square
+from ncmodel.atoms.products import einsum, kron, matmul, outer, vdot
+from ncmodel.atoms.reductions import log_sum_exp, prod, quad_form, quad_over_lin, sum_squares
+from ncmodel.atoms.spectral import eigenvalues, lambda_max, lambda_min, log_det, normNuc, sigma, sigma_max
+from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
+from ncmodel.atoms.tags import constraint, indicator, prox, smooth, spectral
+from ncmodel.errors import (
+    CurvatureError,
+    DataError,
+    DomainError,
+    NcmodelError,
+    NcmodelWarning,
+    ParameterError,
+    ParseError,
+    ShapeError,
+    SolverError,
+    UsageError,
+)
+from ncmodel.expressions.constraints import Constraint
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.leaves import Constant, Parameter, Variable
+from ncmodel.version import __version__
+
+__all__ = [
+    "Constant", "Constraint", "CurvatureError", "DataError", "DomainError", "Expression", "NcmodelError",
+    "NcmodelWarning", "Parameter", "ParameterError", "ParseError", "ShapeError", "SolverError", "UsageError",
+    "Variable", "__version__", "abs", "asin", "atan", "bmat", "concatenate", "constraint", "cos", "cosh",
+    "cumsum", "diag", "diff", "eigenvalues", "einsum", "entr", "erf", "exp", "hstack", "huber", "indicator",
+    "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min", "log", "log1p", "log_det", "log_sum_exp",
+    "logistic", "matmul", "max", "max_over", "maximum", "mcp", "mean", "min", "minimum", "multiply", "neg",
+    "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer", "pos", "power", "prod", "prox", "quad_form",
+    "quad_over_lin", "rel_entr", "reshape", "scad", "sigma", "sigma_max", "sigmoid", "sin", "sinh", "smooth",
+    "spectral", "sqrt", "square", "stack", "sum", "sum_largest", "sum_squares", "tan", "tanh", "trace",
+    "transpose", "tv", "vdot", "vec", "vstack",
+]  # fmt: skip
