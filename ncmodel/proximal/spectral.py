@@ -104,7 +104,7 @@ def value_map(at: ProxPoint, step: float) -> ValueMap:
 def _split_dense(jacobian: ProxJacobian, point: Array) -> tuple[Array, list[tuple[float, Array]]]:
     """The same for a Jacobian of unknown form. Between equal values the limit is P_ii - P_ij."""
     dense = jacobian.apply(np.eye(point.size))
-    tied = (point[:, None] == point) & ~np.eye(point.size, dtype=bool)
+    tied = (np.abs(point[:, None] - point) <= TIE * np.abs(point).max()) & ~np.eye(point.size, dtype=bool)
     slopes = dense.diagonal() - (dense * tied).sum(axis=1) / np.maximum(tied.sum(axis=1), 1)
     weights, vectors = np.linalg.eigh(dense - np.diag(slopes))
     return slopes, [
