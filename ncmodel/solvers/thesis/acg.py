@@ -41,9 +41,9 @@ EvaluationT = TypeVar("EvaluationT", bound=Evaluation)
 class ACG(Generic[EvaluationT]):
     """Iterating takes trial steps and yields whether each was accepted; it ends only if `broken`.
 
-    `prox(u, t)` is the prox of t * pn. With `L_max` above L this is R.ACG: a trial that fails the descent test
-    raises L, to 1.25 times the curvature seen if `observed`, and else by doubling L - mu. `decay` below 1
-    lowers L after each accepted step. `project` keeps every evaluation inside a convex set that holds dom pn.
+    `prox(u, t)` is the prox of t * pn. With `L_max` above L this is R.ACG: a trial that fails the descent
+    test raises L, to 1.25 times the curvature seen if `observed`, and else by doubling L - mu. `decay` below
+    1 lowers L after each accepted step. `project` keeps evaluations inside a convex set that holds dom pn.
 
     After an accepted step, r is an eta-subgradient of psi at y, and for all u
     psi(u) >= psi(y) + <r_tilde, u - y> + mu |u - y|^2 / 2 - eta_tilde.
@@ -155,3 +155,25 @@ class ACG(Generic[EvaluationT]):
         """Whether B |y - x|^2 + 2 eta <= B |y - y0|^2 fails beyond rounding: ps is not mu-strongly convex."""
         lag, path = self.y - self.x, self.y - self.y0
         return self.B * (inner(lag, lag) - inner(path, path)) + 2 * self.eta > 10 * self.noise
+
+
+def restarted(
+    ps: Callable[[Array], EvaluationT],
+    prox: Callable[[Array, float], ProxPoint],
+    project: Callable[[Array], Array],
+    y: Array,
+    mu: float,
+    L: float,
+) -> Iterator[ACG[EvaluationT]]:
+    """R.ACG with no bound on L, started afresh whenever its momentum points uphill. Yields accepted steps."""
+    at_y = ps(y)
+    while math.isfinite(at_y.value):
+        acg = ACG(ps, prox, y, mu, L, L_max=math.inf, observed=True, decay=0.9, project=project, at_y0=at_y)
+        for _ in filter(None, acg):
+            yield acg
+            uphill = inner(acg.xt - acg.y, acg.y - y) > 0
+            y, at_y, L = acg.y, acg.at_y, acg.L
+            if uphill:
+                break
+        else:
+            return
