@@ -111,4 +111,5 @@ def is_better(new: Iterate, old: Iterate, tolerances: Tolerances) -> bool:
     if not math.isfinite(old.value):
         return True
     allowed = tolerances.feas_tol if tolerances.feas_tol > 0 else 0.0
-    return (max(new.feasibility, allowed), new.value) <= (max(old.feasibility, allowed), old.value)
+    first, second = (each.feasibility if each.violation is None else each.violation for each in (new, old))
+    return (max(first, allowed), new.value) <= (max(second, allowed), old.value)

@@ -111,6 +111,8 @@ class Composite:
     # The same problem in the entries `index` alone, the others being 0, where that is cheaper to evaluate.
     restrict: Callable[[Array], Composite] | None = None
     entry_name: Callable[[int], str] = lambda index: f"x[{index}]"
+    # Averages the entries of a vector that a symmetric variable ties together; None if there are none.
+    symmetrize: Callable[[Array], Array] | None = None
 
     @property
     def rows(self) -> int:

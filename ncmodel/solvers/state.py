@@ -28,6 +28,7 @@ class Iterate:
     multipliers: Array | None = None  # p for all couplings, end to end
     residuals: Array | None = None  # q, likewise
     maximizers: tuple[Array, ...] = ()  # y for each saddle
+    violation: float | None = None  # the part of `feasibility` that is due to constraints, if not all of it
 
 
 @dataclass

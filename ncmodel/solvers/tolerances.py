@@ -40,6 +40,16 @@ def term_sizes(x: Array, at: Linearization) -> Array:
     return np.nan_to_num(np.maximum(sizes, np.abs(at.maps)), posinf=0.0)
 
 
+def term_slopes(problem: Composite, at: Linearization) -> Array:
+    """A subgradient of each lifted term and maximum near g(x), and 0 for the constraints."""
+    slopes = np.zeros(problem.rows)
+    for term in problem.couplings:
+        if term.kind != "constraint":
+            g = at.maps[term.rows]
+            slopes[term.rows] = term.outer.prox(g, _short_step(g, term.outer.lipschitz())).subgradient
+    return slopes
+
+
 def _sizes(run: Run[Composite], x: Array, at: Linearization, gradient: Array) -> dict[str, float]:
     problem = run.problem
     slope, ascent = _slopes(run, x, at, gradient)
@@ -73,13 +83,8 @@ def _slopes(run: Run[Composite], x: Array, at: Linearization, gradient: Array) -
     """The size of the objective's slope in x, term by term, and of its slope in y."""
     problem = run.problem
     parts, ascents = [length(gradient)], []
-    terms = [coupling for coupling in problem.couplings if coupling.kind != "constraint"]
-    if terms:
-        multipliers = np.zeros(problem.rows)
-        for term in terms:
-            g = at.maps[term.rows]
-            multipliers[term.rows] = term.outer.prox(g, _short_step(g, term.outer.lipschitz())).subgradient
-        parts.append(length(at.pullback(0.0, multipliers)))
+    if any(coupling.kind != "constraint" for coupling in problem.couplings):
+        parts.append(length(at.pullback(0.0, term_slopes(problem, at))))
         run.counts.gradient_calls += 1
     for saddle in problem.saddles:
         y = saddle.domain.project(saddle.start)

@@ -1,0 +1,1 @@
+"""The default variants: AIPP with a quasi-Newton inner solver, inside one multiplier loop."""

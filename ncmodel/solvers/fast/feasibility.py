@@ -1,0 +1,151 @@
+"""Minimise the violation alone, to learn whether the constraints can be met."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from ncmodel.arrays import Array, inner, length
+from ncmodel.proximal.base import ProxFunction, ProxPoint
+from ncmodel.proximal.separable import Separable
+from ncmodel.solvers.fast.escalation import Escalation
+from ncmodel.solvers.fast.penalties import Level
+from ncmodel.solvers.fast.point import Point
+from ncmodel.solvers.fast.subproblem import Start, Subproblem
+from ncmodel.solvers.oracles import Composite, Coupling, Linearization
+from ncmodel.solvers.state import Iterate, Run
+from ncmodel.solvers.tolerances import term_sizes
+
+FAINT = 2.0**-100  # a weight at which only the domain of h is felt
+REMOTE = 1e7  # a feasible point this many times further than x is long counts as none
+
+
+class Domain(ProxFunction):
+    """The indicator of dom h."""
+
+    is_indicator = True
+
+    def __init__(self, h: ProxFunction) -> None:
+        self.h, self.size = h, h.size
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def prox(self, u: Array, step: float) -> ProxPoint:
+        found = self.h.prox(u, FAINT)
+        return ProxPoint(found.point, 0.0, (u - found.point) / step, found.jacobian)
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.h.bounds()
+
+    def separable(self) -> Array:
+        return self.h.separable()
+
+    def rescaled(self, scale: Array) -> ProxFunction:
+        return Domain(self.h.rescaled(scale))
+
+
+@dataclass(frozen=True)
+class _WithoutObjective:
+    at: Linearization
+
+    @property
+    def value(self) -> float:
+        return 0.0 if self.at.value < math.inf else math.inf
+
+    @property
+    def maps(self) -> Array:
+        return self.at.maps
+
+    def pullback(self, weight: float, multipliers: Array | None) -> Array:
+        return self.at.pullback(0.0, multipliers)
+
+    def pushforward(self, direction: Array) -> Array:
+        return self.at.pushforward(direction)
+
+
+@dataclass
+class Finding:
+    # "infeasible" is proved; "local" is a stationary point of the violation, or the end of all progress.
+    verdict: Literal["feasible", "infeasible", "local"]
+    x: Array
+    violation: float
+    culprits: list[Coupling]
+
+
+def least_violation(
+    run: Run[Composite], x: Array, scale: Array | None, rng: np.random.Generator, shown: Iterate
+) -> Generator[Iterate, None, Finding]:
+    """Yields `shown` for each trial step, since these points are no candidates for the answer."""
+    problem = run.problem
+    bare = Composite(
+        lambda x: _WithoutObjective(problem.evaluate(x)),
+        problem.h if problem.h.is_indicator else Domain(problem.h),
+        [
+            each
+            if each.kind == "constraint"
+            else replace(each, kind="lifted", outer=Separable(each.outer.size))
+            for each in problem.couplings
+        ],
+        symmetrize=problem.symmetrize,
+    )
+    sub = Subproblem(replace(run, problem=bare), Start(x, bare.evaluate(x), np.zeros(x.size)), scale, rng)
+    sub.levels = {"constraint": Level(1.0, 1.0), "lifted": Level(1.0, 1.0)}
+    sub.launch(1.0)
+    escalation, weights = Escalation(sub, False), sub.rows_of("constraint")
+    detail = sub.point.detail
+    enough = 1e-9 * length(weights * term_sizes(detail.x, detail.at))
+    verdict: Literal["feasible", "infeasible", "local"] = "local"
+    going = True
+    while going:
+        going = False
+        for point, moved in sub.core.descend(sub.point):
+            yield shown
+            sub.point = point if moved else sub.point
+            if length(weights * sub.point.detail.residuals) <= enough or (moved and _is_proof(sub, point)):
+                break
+            if going := escalation.is_due() and escalation.escalate():
+                break
+    sub.residual()
+    detail = sub.point.detail
+    sizes = weights * term_sizes(detail.x, detail.at)
+    shares = np.abs(weights * detail.residuals)
+    culprits = [
+        each for each in problem.couplings if shares[each.rows].max(initial=0.0) > 1e-6 * shares.max()
+    ]
+    if (
+        length(shares) <= max(enough, 1e-9 * length(sizes))
+        or length(detail.residuals) <= run.tolerances.feas_tol
+    ):
+        verdict = "feasible"
+    elif _is_proof(sub, sub.point, 1e-2) and all(each.convex() for each in culprits):
+        verdict = "infeasible"
+    return Finding(verdict, detail.x, length(detail.residuals), culprits)
+
+
+def _is_proof(sub: Subproblem, point: Point, leeway: float = 1.0) -> bool:
+    """Whether the violation F is stationary. If F is convex, no feasible point lies within 2 F / |v| of x."""
+    if point.v is None or not point.f > 0:
+        return False
+    slope = length(point.v)
+    if slope * sub.h.function.diameter() < point.f:
+        return True
+    if slope * leeway * REMOTE * (sub.reach + length(point.x)) > 2 * point.f:
+        return False
+    # A tiny coefficient also gives a tiny slope. In a proof, the slopes of linear rows cancel in each entry.
+    p, at = point.detail.multipliers, point.detail.at
+    if slope == 0 or not all(each.affine for each in sub.problem.couplings if p[each.rows].any()):
+        return True
+    gross = np.zeros(point.x.size)
+    for _ in range(3):
+        gross += np.abs(sub.lagrangian.to_user(at.pullback(0.0, p * sub.rng.standard_normal(p.size))))
+    sub.run.counts.gradient_calls += 3
+    shares = np.abs(p) / sub.weights
+    faint = (shares > 0) & (shares < 1e-6 * shares.max())  # rows that are violated by rounding alone
+    rest = point.v - sub.lagrangian.to_user(at.pullback(0.0, p * faint)) if faint.any() else point.v
+    excess = (np.minimum(np.abs(rest), np.abs(point.v)) - 1e-3 * gross).clip(0.0) * sub.h.function.separable()
+    return inner(excess, excess) <= (1e-15 * length(gross)) ** 2

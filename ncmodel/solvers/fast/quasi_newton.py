@@ -1,0 +1,203 @@
+"""BFGS models of f, and the step that minimises such a model plus h through the prox's Jacobian."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ncmodel.arrays import Array, inner
+from ncmodel.proximal.base import ProxJacobian, ProxPoint
+from ncmodel.solvers.fast.point import Nonsmooth, Point, slope
+from ncmodel.solvers.fast.secant_jacobian import SecantJacobian
+
+FULL_MEMORY_SIZE = 100
+PAIRS = 10
+
+
+class QuasiNewton(ABC):
+    """B, a positive definite matrix that is sigma * I along directions not yet seen."""
+
+    def __init__(self, size: int, sigma: float) -> None:
+        self.size, self.sigma = size, sigma
+        self.stored = 0
+        self.jacobian: ProxJacobian | None = None  # of the last prox
+
+    @abstractmethod
+    def times(self, s: Array) -> Array:
+        """B s."""
+
+    @abstractmethod
+    def form(self, s: Array) -> float:
+        """<s, B s>."""
+
+    @abstractmethod
+    def store(self, s: Array, y: Array) -> None:
+        """The BFGS update, for <s, y> > 0."""
+
+    @abstractmethod
+    def free_step(self, gradient: Array, shift: float) -> Array:
+        """-(B + shift I)^-1 gradient."""
+
+    @abstractmethod
+    def corrector(self, gradient: Array, shift: float) -> Callable[[ProxJacobian, Array, Array], Array]:
+        """Newton's method on gradient + (B + shift I) d + w = 0: (P, d, w) -> the change of the prox's argument."""
+
+    def forget(self) -> None:
+        self.stored = 0
+
+    def learn(self, s: Array, y: Array, ss: float, yy: float) -> None:
+        sy = inner(s, y)
+        if sy > 1e-10 * math.sqrt(ss * yy):
+            seen = yy if self.jacobian is None else float(self.jacobian.gram(y[None])[0, 0])
+            self.sigma = max(seen / sy, sy / ss)
+            self.store(s, y)
+        else:
+            self.store(s, 0.2 * self.times(s))
+            self.sigma /= 2
+
+    def propose(self, h: Nonsmooth, at: Point, gradient: Array, shift: float, floor: float) -> ProxPoint:
+        """A point that lowers <gradient, d> + <d, (B + shift I) d> / 2 + h(x + d)."""
+        x, t = at.x, 1 / (self.sigma + shift)
+        if h.is_zero:
+            return h.free(x + (self.free_step(gradient, shift) if self.stored else -t * gradient))
+        plain = x - t * gradient
+        first = z = h.prox(plain, t)
+        self.jacobian = first.jacobian
+        if not self.stored:
+            return first
+        guess = SecantJacobian(h, plain, t, first) if first.jacobian is None else None
+        correct = self.corrector(gradient, shift)
+        u, d = plain, -t * (gradient + first.subgradient)
+        for attempt in range(4 if guess is None else 8):
+            jacobian = z.jacobian or guess
+            assert jacobian is not None
+            u = u + correct(jacobian, d, z.subgradient)
+            if not math.isfinite(inner(u, u)):
+                return first
+            z = h.prox(u, t)
+            d = z.point - x
+            descent = slope(at, gradient, z, d, floor)
+            settled = guess is None or guess.observe(u, z.point) or attempt == 7
+            if settled and descent + 0.5 * (self.form(d) + shift * inner(d, d)) < 0:
+                break
+        for _ in range(3):
+            if descent < 0:
+                break
+            u = plain + 0.3 * (u - plain)
+            z = h.prox(u, t)
+            descent = slope(at, gradient, z, z.point - x, floor)
+        z = z if descent < 0 else first
+        self.jacobian = z.jacobian or guess
+        return z
+
+
+class LimitedMemory(QuasiNewton):
+    """B = sigma I - W^T K^-1 W. The rows of W are the pairs s, y in turn; the oldest is overwritten."""
+
+    def __init__(self, size: int, sigma: float) -> None:
+        super().__init__(size, sigma)
+        self._rows = np.empty((2 * PAIRS, size))
+        self._gram = np.zeros((2 * PAIRS, 2 * PAIRS))  # W W^T
+        self._scaled = np.zeros_like(self._gram)  # the part of K that is divided by sigma
+        self._fixed = np.zeros_like(self._gram)
+
+    def _compact(self) -> tuple[Array, Array]:
+        k = 2 * min(self.stored, PAIRS)
+        return self._rows[:k], self._scaled[:k, :k] / self.sigma + self._fixed[:k, :k]
+
+    def times(self, s: Array) -> Array:
+        rows, middle = self._compact()
+        product: Array = self.sigma * s - np.linalg.solve(middle, rows @ s) @ rows
+        return product
+
+    def form(self, s: Array) -> float:
+        rows, middle = self._compact()
+        seen = rows @ s
+        return self.sigma * inner(s, s) - inner(seen, np.linalg.solve(middle, seen))
+
+    def store(self, s: Array, y: Array) -> None:
+        i = 2 * (self.stored % PAIRS)
+        self.stored += 1
+        k = 2 * min(self.stored, PAIRS)
+        rows, gram, scaled = self._rows, self._gram, self._scaled
+        rows[i], rows[i + 1] = s, y
+        gram[i, :k] = gram[:k, i] = scaled[i, :k] = scaled[:k, i] = rows[:k] @ s
+        gram[i + 1, :k] = gram[:k, i + 1] = rows[:k] @ y
+        scaled[i + 1] = scaled[:, i + 1] = 0.0  # K pairs each s with the older y only
+        self._fixed[i + 1, i + 1] = -gram[i, i + 1]
+
+    def free_step(self, gradient: Array, shift: float) -> Array:
+        rows, middle = self._compact()
+        k, t = len(rows), 1 / (self.sigma + shift)
+        step: Array = np.linalg.solve(middle - t * self._gram[:k, :k], rows @ gradient) @ rows
+        step *= t
+        step += gradient
+        step *= -t
+        return step
+
+    def corrector(self, gradient: Array, shift: float) -> Callable[[ProxJacobian, Array, Array], Array]:
+        # The argument stays x - t gradient + t W^T a, and the equation becomes K a = W d.
+        rows, middle = self._compact()
+        t, weights = 1 / (self.sigma + shift), np.zeros(len(rows))
+
+        def correct(jacobian: ProxJacobian, d: Array, w: Array) -> Array:
+            change = np.linalg.solve(middle - t * jacobian.gram(rows), rows @ d - middle @ weights)
+            weights[:] += change
+            move: Array = (t * change) @ rows
+            return move
+
+        return correct
+
+
+class FullMemory(QuasiNewton):
+    """B^-1 = gamma A + C with every pair kept. Holding the two apart lets gamma follow the latest pair."""
+
+    def __init__(self, size: int, sigma: float) -> None:
+        super().__init__(size, sigma)
+        self._identity = np.eye(size)
+        self.forget()
+
+    def forget(self) -> None:
+        super().forget()
+        self._parts = np.stack([self._identity, np.zeros_like(self._identity)])
+        self._inverse = self._identity / self.sigma
+
+    def times(self, s: Array) -> Array:
+        return np.linalg.solve(self._inverse, s) if self.stored else self.sigma * s
+
+    def form(self, s: Array) -> float:
+        return inner(s, self.times(s))
+
+    def store(self, s: Array, y: Array) -> None:
+        sy, parts = inner(s, y), self._parts
+        unit, images = s / sy, parts @ y
+        images -= (0.5 * (images @ y))[:, None] * unit
+        images[1] -= 0.5 * s
+        half = images[:, :, None] * unit
+        parts -= half + half.transpose(0, 2, 1)
+        self._inverse = (inner(s, s) / sy) * parts[0] + parts[1]
+        self.stored += 1
+
+    def free_step(self, gradient: Array, shift: float) -> Array:
+        step: Array = -(self._inverse @ gradient)
+        if shift * self._inverse.trace() < 1e-3:  # the shift changes next to nothing
+            return step
+        return np.linalg.solve(self._identity + shift * self._inverse, step)
+
+    def corrector(self, gradient: Array, shift: float) -> Callable[[ProxJacobian, Array, Array], Array]:
+        # The equation is multiplied through by B^-1, which may be too ill-conditioned to invert.
+        inverse, identity = self._inverse, self._identity
+
+        def correct(jacobian: ProxJacobian, d: Array, w: Array) -> Array:
+            free = jacobian.apply(identity)
+            system = free + inverse @ (shift * free + (self.sigma + shift) * (identity - free))
+            return np.linalg.solve(system, -d - inverse @ (gradient + w + shift * d))
+
+        return correct
+
+
+def quasi_newton(size: int, sigma: float) -> QuasiNewton:
+    return FullMemory(size, sigma) if size <= FULL_MEMORY_SIZE else LimitedMemory(size, sigma)

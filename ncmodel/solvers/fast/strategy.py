@@ -1,0 +1,233 @@
+"""Around the multiplier loop: the start, restarts, a second look at the answer, and the verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from ncmodel.arrays import Array, inner, length
+from ncmodel.errors import DomainError
+from ncmodel.solvers.fast import scaling
+from ncmodel.solvers.fast.feasibility import Finding, least_violation
+from ncmodel.solvers.fast.multipliers import Ending, MultiplierLoop
+from ncmodel.solvers.fast.penalties import violations
+from ncmodel.solvers.fast.point import noise
+from ncmodel.solvers.fast.subproblem import Start, Subproblem, Warmth
+from ncmodel.solvers.oracles import Composite
+from ncmodel.solvers.state import Iterate, Outcome, Run, Steps
+from ncmodel.solvers.tolerances import RELATIVE, set_defaults
+
+# For each attempt at feasibility: the factor on the first penalty, and the size of the nudge to the start.
+ATTEMPTS = ((1.0, 0.0), (1e2, 1e-3), (1e4, 0.1), (1e6, 1.0), (1e2, 1.0), (1e4, 3.0))
+NUDGE = 1e-2
+
+
+class Strategy:
+    def __init__(self, run: Run[Composite], hold_multipliers: bool) -> None:
+        self.run, self.problem, self.hold_multipliers = run, run.problem, hold_multipliers
+        self.rng = np.random.default_rng(run.seed)
+        self.is_warm = "fast" in run.memory
+        self.best: Finding | None = None  # of the searches for a feasible point
+
+    def steps(self) -> Steps:
+        run, problem = self.run, self.problem
+        start = self._start(problem.h.project(np.asarray(run.start, float)))
+        set_defaults(run, (start.x, start.at, start.gradient))
+        origin, outcome = start.x, None
+        feasible = "constraint" in {each.kind for each in problem.couplings} and not self._violation(start)
+        to_beat = self._objective(start) if feasible else math.inf
+        for attempt, (boost, nudge) in enumerate(ATTEMPTS):
+            if attempt:
+                known = self.best.x if self.best and self.best.verdict == "feasible" else None
+                start = self._start(self._nudged(origin, nudge) if known is None else known, origin)
+            loop = self._loop(start, boost, attempt == 0)
+            del start  # its linearisation may be large
+            found = yield from self._attempt(loop)
+            if found is None:
+                continue
+            if outcome is None or found.status != "stalled" and found.iterate.value < outcome.iterate.value:
+                outcome = found
+            # A low first penalty can lead from a feasible start to a worse answer.
+            worse = found.iterate.value > to_beat + 1e-4 * max(abs(to_beat), abs(found.iterate.value))
+            if not worse or attempt >= 2 or found.status != "converged" or problem.convex():
+                break
+        return outcome or self._failure(loop)
+
+    def _violation(self, start: Start) -> bool:
+        return length(violations(self.problem, start.at)) > self.run.tolerances.feas_tol
+
+    def _objective(self, start: Start) -> float:
+        problem, at = self.problem, start.at
+        terms = sum(each.outer.value(at.maps[each.rows]) for each in problem.couplings)
+        return math.inf if problem.saddles else at.value + problem.h.value(start.x) + terms
+
+    def _nudged(self, x: Array, size: float) -> Array:
+        return scaling.nudged(self.problem, x, 1.0, size * scaling.random_direction(self.problem, self.rng))
+
+    def _start(self, x: Array, fallback: Array | None = None) -> Start:
+        """x with its derivatives; or a point close by, if they are not finite at x, as on the edge of a log."""
+        problem = self.problem
+        for tries in range(12):
+            if tries == 1:
+                near = x if fallback is None else fallback
+            if tries:
+                x = scaling.inside(problem, near) if tries == 1 else self._nudged(near, 1e-3)
+            at = problem.evaluate(x)
+            self.run.counts.gradient_calls += 1
+            if math.isfinite(at.value) and np.isfinite(at.maps).all():
+                gradient = at.pullback(1.0, None)
+                if math.isfinite(inner(gradient, gradient)):
+                    return Start(x, at, gradient)
+        raise DomainError(
+            "The objective, a constraint or a derivative is not finite at the start, nor close to it. "
+            "Give a start inside the domain of every term."
+        )
+
+    def _loop(self, start: Start, boost: float, first: bool) -> MultiplierLoop:
+        run, problem = self.run, self.problem
+        warmth: Warmth | None = run.memory.get("fast") if first else None
+        kinds = {each.kind for each in problem.couplings} | ({"max"} if problem.saddles else set())
+        if warmth and warmth.model.size == start.x.size and set(warmth.levels) == kinds:
+            scale = None if warmth.scale is None else scaling.admissible(problem, warmth.scale)
+            sub = Subproblem(run, start, scale, self.rng)
+            sub.resume(warmth, None if self.hold_multipliers else run.multipliers)
+            if sub.point.f < math.inf:
+                return MultiplierLoop(sub, self.hold_multipliers, warmth.second_order)
+        small = start.x.size <= scaling.SMALL
+        fitted = small and problem.least_squares() is not None
+        scale = scaling.first_scale(problem, start.x, fitted and run.start_is_given)
+        if (
+            first
+            and small
+            and problem.couplings
+            and (inner_x := scaling.inside(problem, start.x)) is not start.x
+        ):
+            start = self._start(inner_x, start.x)
+        for _ in range(5):
+            sub = Subproblem(run, start, scale, self.rng)
+            sub.begin(boost)
+            if sub.point.f < math.inf:
+                return MultiplierLoop(sub, self.hold_multipliers, False)
+            start = self._start(self._nudged(start.x, 1e-3))
+        raise DomainError("A constraint or a maximum has no finite derivative at the start, nor close to it.")
+
+    def _attempt(self, loop: MultiplierLoop) -> Generator[Iterate, None, Outcome | None]:
+        """The outcome, or None if another start should be tried."""
+        run, sub = self.run, loop.sub
+        answer: Outcome | None = None
+        for _ in range(8):
+            ending = yield from loop.run()
+            if ending == "converged":
+                if answer is not None and loop.iterate.value >= answer.iterate.value:
+                    break
+                answer, kept = self._converged(loop), replace(run.tolerances)
+                if not self._is_doubtful(loop) or not (yield from self._finds_lower(loop)):
+                    break
+                loop.stopping.forget()
+                continue
+            if "constraint" in sub.levels and ending in ("stuck", "unbounded"):
+                begin = sub.point.detail.x if ending == "stuck" else loop.divergence.start
+                found = yield from least_violation(run, begin, sub.lagrangian.scale, self.rng, loop.iterate)
+                if self.best is None or found.verdict != "local" or found.violation < self.best.violation:
+                    self.best = found
+                if found.verdict == "infeasible":
+                    return self._failure(loop)
+                if found.verdict == "local":
+                    break
+                if ending == "stuck" and loop.patience < 1e9:
+                    loop.patience *= 1e3
+                    continue
+            if answer is None or ending == "unbounded":
+                return self._unconverged(loop, ending)
+            break
+        if answer is not None:
+            vars(run.tolerances).update(vars(kept))
+        return answer
+
+    def _converged(self, loop: MultiplierLoop) -> Outcome:
+        run, sub, iterate = self.run, loop.sub, loop.iterate
+        loop.stopping.tighten(iterate)
+        if "tol" in run.tolerances.automatic and not self.is_warm:
+            run.memory["sizes"] = run.memory["sizes"] | {"tol": run.tolerances.tol / RELATIVE}
+        if iterate.maximizers:
+            gaps = zip(sub.lagrangian.inner_maxima, iterate.maximizers, strict=True)
+            iterate = replace(iterate, value=iterate.value + sum(each.gap(iterate.x, y) for each, y in gaps))
+        run.memory["fast"] = sub.warmth(iterate.maximizers, loop.escalation.second_order)
+        if loop.hold_multipliers and not self.hold_multipliers:
+            solver = "AIP.QP.S" if "max" in sub.levels else "AIP.QP"
+            message = f"The multipliers grew without bound, so {solver}, which needs none, took over."
+            return Outcome(iterate, "converged", message, solver)
+        return Outcome(iterate, "converged")
+
+    def _is_doubtful(self, loop: MultiplierLoop) -> bool:
+        """Whether the answer may be a saddle point that is worth the calls to check."""
+        if self.is_warm:
+            wanted = not loop.iterate.x.any()
+        else:
+            wanted = "tol" in self.run.tolerances.automatic or loop.stopping.steps <= 2
+        return wanted and not self.problem.convex()
+
+    def _finds_lower(self, loop: MultiplierLoop) -> Generator[Iterate, None, bool]:
+        """Descend from a point close by. At a minimiser the steps lead back; at a saddle they lead lower."""
+        sub, shown = loop.sub, loop.iterate
+        home, lagrangian = sub.point, sub.lagrangian
+        size = home.x.size
+        level = home.f + home.h - 10 * noise(home)
+        push = NUDGE * scaling.random_direction(self.problem, self.rng)
+        unit = lagrangian.to_user(np.full(size, min(length(home.x) / math.sqrt(size) or 1.0, 1.0)))
+        for sign in (1, -1) if size <= scaling.SMALL else (1,):
+            z = lagrangian.from_user(scaling.nudged(self.problem, home.detail.x, unit, sign * push))
+            point, distance = sub.h.attach(lagrangian(z), None), length(z - home.x)
+            if point.f == math.inf or distance == 0:
+                continue
+            # The tolerance left this much to be gained even at a minimiser.
+            least = level - (0.0 if home.v is None else 10 * length(home.v) * distance)
+            for steps, (trial, moved) in enumerate(sub.core.descend(point)):
+                yield shown
+                point = trial if moved else point
+                if point.f + point.h < least:
+                    sub.point = point
+                    return True
+                if length(point.x - home.x) < 0.1 * distance / math.sqrt(size):
+                    break
+                if steps > 20 + loop.stopping.steps // 10:
+                    break
+        return False
+
+    def _unconverged(self, loop: MultiplierLoop, ending: Ending) -> Outcome | None:
+        iterate, tolerances = loop.iterate, self.run.tolerances
+        if ending == "unbounded":
+            message = f"The objective improves without bound as {loop.divergence.culprit()}."
+            return Outcome(iterate, "unbounded", message)
+        if ending == "diverged" or (ending == "stuck" and not loop.is_nearly_feasible()):
+            return None
+        residuals = [
+            f"{name} {found:.3g} against a tolerance of {wanted:.3g}"
+            for name, found, wanted in (
+                ("stationarity", iterate.stationarity, tolerances.tol),
+                ("feasibility", iterate.feasibility, tolerances.feas_tol),
+                ("a maximum's residual", iterate.max_residual, tolerances.max_tol),
+            )
+            if not found <= wanted
+        ]
+        return Outcome(
+            iterate, "stalled", f"Floating point allows no more progress: {' and '.join(residuals)}."
+        )
+
+    def _failure(self, loop: MultiplierLoop) -> Outcome:
+        """No attempt reached a feasible answer."""
+        best = self.best
+        if best is None or best.verdict == "feasible":
+            message = "No penalty was large enough to keep the iterates near the constraints."
+            return Outcome(loop.iterate, "stalled", message)
+        names = ", ".join(each.name for each in best.culprits[:5])
+        names += f" and {len(best.culprits) - 5} more" if len(best.culprits) > 5 else ""
+        least = f"the least violation found is {best.violation:.3g}"
+        iterate = Iterate(best.x, self._objective(self._start(best.x)), feasibility=best.violation)
+        if best.verdict == "infeasible":
+            within = "" if self.problem.h.is_zero else " within the variables' own sets"
+            return Outcome(iterate, "infeasible", f"No point meets {names}{within}; {least}.")
+        return Outcome(iterate, "locally_infeasible", f"Found no point that meets {names}; {least}.")

@@ -1,0 +1,54 @@
+"""Which method runs for a solver and a variant."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ncmodel.errors import SolverError
+from ncmodel.solvers.certificate import refute
+from ncmodel.solvers.driver import Limits, Solution, drive
+from ncmodel.solvers.oracles import Composite
+from ncmodel.solvers.state import Method, Run
+
+SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S")
+_HOMES = {"fast": "fast.methods", "static": "thesis", "relaxed": "thesis"}
+VARIANTS = tuple(_HOMES)
+
+
+def method(solver: str, variant: str) -> Method:
+    for kind, name, known in (("solver", solver, SOLVERS), ("variant", variant, VARIANTS)):
+        if name not in known:
+            raise SolverError(f"Unknown {kind} {name!r}.{_hint(name, known)}")
+    methods: Mapping[tuple[str, str], Method]
+    methods = importlib.import_module(f"ncmodel.solvers.{_HOMES[variant]}").METHODS
+    if (solver, variant) not in methods:
+        raise SolverError(f"{solver} has no {variant} variant; use variant='fast' or another solver.")
+    return methods[solver, variant]
+
+
+def check_options(name: str, chosen: Method, options: Mapping[str, Any], also: Iterable[str] = ()) -> None:
+    """Refuse an option that the method does not have. `also` are the caller's own, for the suggestion."""
+    for option in options:
+        if option not in chosen.options:
+            raise SolverError(f"{name} has no option {option!r}.{_hint(option, [*chosen.options, *also])}")
+
+
+def run_method(solver: str, variant: str, run: Run[Composite], limits: Limits) -> Solution:
+    """Solve, and check the certificate. A method refuses a problem or an option's value before it iterates."""
+    chosen = method(solver, variant)
+    shared = ("tol", "feas_tol", "max_tol", "max_iters", "time_limit", "callback", "seed")
+    check_options(f"{solver} ({variant})", chosen, run.options, shared)
+    solution = drive(run, chosen.steps(run), refute, limits)
+    solution.solver = solution.solver or solver
+    return solution
+
+
+def _hint(name: object, known: Iterable[str]) -> str:
+    by_case = {each.lower(): each for each in known}
+    close = difflib.get_close_matches(str(name).lower(), by_case, 1)
+    if close:
+        return f" Did you mean {by_case[close[0]]!r}?"
+    return f" Choose from {', '.join(by_case.values())}." if by_case else ""
