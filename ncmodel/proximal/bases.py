@@ -6,10 +6,14 @@ import numpy as np
 
 from ncmodel.arrays import Array, length
 from ncmodel.linalg.decompose import fresh_eigh, fresh_svd
+from ncmodel.linalg.tridiagonal import Tridiagonal
 from ncmodel.proximal.common import ratio
 
 # Through a Gram matrix, sigma_1 / sigma_i multiplies the rounding error. Up to this it is accepted.
 GRAM_SPREAD = 100.0
+# From this order on, up to one eigenvector in FEW is found without the others.
+PARTIAL_ORDER = 40
+FEW = 8
 
 
 def symmetric_part(matrices: Array) -> Array:
@@ -19,16 +23,38 @@ def symmetric_part(matrices: Array) -> Array:
 
 
 class Eigenbasis:
-    """The ascending eigenvalues of a symmetric matrix."""
+    """The ascending eigenvalues of a symmetric matrix. Its eigenvectors are found as they are asked for."""
 
     def __init__(self, matrix: Array) -> None:
-        self.values, self._vectors = fresh_eigh(matrix)
+        self.reduced = Tridiagonal(matrix) if len(matrix) >= PARTIAL_ORDER else None
+        self._vectors: Array | None = None
+        self._few: dict[bytes, tuple[Array, Array] | None] = {}
+        if self.reduced is not None and self.reduced.values is not None:
+            self.values = self.reduced.values
+        else:
+            self.values, self._vectors = fresh_eigh(matrix)
 
     def vectors(self) -> Array:
+        if self._vectors is None:
+            assert self.reduced is not None
+            self._vectors = self.reduced.turn(self.reduced.all_vectors())
         return self._vectors
 
+    def few(self, index: Array) -> tuple[Array, Array] | None:
+        """Some eigenvectors of the tridiagonal form and of the matrix, or None if all are as cheap."""
+        if self.reduced is None or self._vectors is not None or not 0 < FEW * index.size <= self.values.size:
+            return None
+        key = index.tobytes()
+        if key not in self._few:
+            local = self.reduced.vectors(self.values[index])
+            self._few[key] = None if local is None else (local, self.reduced.turn(local))
+        return self._few[key]
+
     def some(self, index: Array) -> Array:
-        return self._vectors[:, index]
+        if not index.size:
+            return np.empty((self.values.size, 0))
+        few = self.few(index)
+        return self.vectors()[:, index] if few is None else few[1]
 
     def needed(self, values: Array) -> tuple[float, Array]:
         """The value that most entries share, and the entries that differ from it."""
@@ -45,9 +71,9 @@ class Eigenbasis:
         """V diag(values) V^T, exactly symmetric."""
         common, index = self.needed(values)
         weights, vectors = values[index] - common, self.some(index)
-        if index.size > 1 and weights.min() > 0:
+        if not index.size or weights.min() > 0:
             roots = vectors * np.sqrt(weights)
-            matrix: Array = roots @ roots.T
+            matrix: Array = roots * roots.T if index.size == 1 else roots @ roots.T
         else:
             matrix = symmetric_part((vectors * weights) @ vectors.T)
         if common:

@@ -58,7 +58,8 @@ def assemble(
 ) -> tuple[Array, Array]:
     """The point and the subgradient of a prox, from those on the spectrum, with as few vectors as may be."""
     floor = SUBTRACTABLE * length(basis.values)
-    if length(at.point) >= floor and basis.cost(at.subgradient) < basis.cost(at.point):
+    cost = basis.cost(at.point)
+    if 2 * cost > at.point.size and basis.cost(at.subgradient) < cost and length(at.point) >= floor:
         subgradient = basis.compose(at.subgradient)
         return matrix - step * subgradient, subgradient
     point = basis.compose(at.point)

@@ -1,0 +1,83 @@
+"""A symmetric matrix as Q T Q^T: all its eigenvalues, and then only the eigenvectors that are wanted.
+
+Reducing the matrix and finding its eigenvalues is two fifths of a full decomposition. After that an
+eigenvector, or a solve with a shifted matrix, costs O(n^2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ncmodel.arrays import EPS, Array, length
+from ncmodel.linalg.decompose import fresh_eigh, lapack
+
+BLOCK = 32
+
+
+class Tridiagonal:
+    """`values` ascend. None, there or from a method, means that LAPACK failed or was inaccurate."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.n = n = len(matrix)
+        # With a blank column in front, the reflectors are laid out as those of a QR factorisation.
+        store = np.empty((n + 1, n))
+        store[0], store[1:] = 0.0, matrix
+        reduced = lapack().dsytrd(store[1:].T, lower=True, lwork=BLOCK * n, overwrite_a=True)
+        _, self._diagonal, self._beside, scales, failure = reduced
+        self._reflectors, self._scales = store[:n].T, np.concatenate(([0.0], scales))
+        self.values: Array | None = None
+        if not failure and 1e-100 < length(self._diagonal) + length(self._beside) < 1e100:
+            values, failure = lapack().dsterf(self._diagonal, self._beside)
+            self.values = None if failure else values
+            self._rounding = EPS * max(-float(values[0]), float(values[-1]))
+
+    def turn(self, columns: Array, back: bool = False) -> Array:
+        """Q @ columns, or Q^T @ columns on the way back."""
+        count = columns.shape[1]
+        work = max(count, 1) if count < 12 else BLOCK * count + 4160  # little room selects the unblocked code
+        turned: Array = lapack().dormqr("L", "NT"[back], self._reflectors, self._scales, columns, work)[0]
+        return turned
+
+    def all_vectors(self) -> Array:
+        """The eigenvectors of T."""
+        if hasattr(lapack(), "dstevd"):  # SciPy has it from 1.16
+            _, vectors, failure = lapack().dstevd(self._diagonal, self._beside)
+            if not failure:
+                return np.asarray(vectors)
+        return fresh_eigh(np.diag(self._diagonal) + np.diag(self._beside, -1))[1]
+
+    def vectors(self, values: Array) -> Array | None:
+        """The eigenvectors of T for some of its eigenvalues, by inverse iteration."""
+        blocks, ends = np.ones(self.n, np.int32), np.full(self.n, self.n, np.int32)
+        vectors, failure = lapack().dstein(self._diagonal, self._beside, values, blocks, ends)
+        if failure or values.size == 1:
+            return None if failure else vectors
+        # Inverse iteration can lose its way in a tight cluster, so its answer is checked.
+        residual = (self._diagonal[:, None] - values) * vectors
+        residual[1:] += self._beside[:, None] * vectors[:-1]
+        residual[:-1] += self._beside[:, None] * vectors[1:]
+        overlap = vectors.T @ vectors
+        overlap.flat[:: values.size + 1] -= 1
+        return vectors if max(length(residual) / self._rounding, length(overlap) / EPS) < 200 else None
+
+    def resolvents(self, values: Array, sides: Array) -> Callable[[Array], Array] | None:
+        """Solves (values[i] I - T) x = b[:, i] for an array b of shape (k, values.size, n).
+
+        The values are eigenvalues, so each is moved by a few roundings to its side, +1 or -1. The
+        solution is accurate apart from its component along their eigenvectors.
+        """
+        beside = np.zeros((values.size, self.n))
+        beside[:, :-1] = -self._beside
+        diagonal = (values + 32 * self._rounding * sides)[:, None] - self._diagonal
+        *factors, failure = lapack().dgttrf(beside.ravel()[:-1], diagonal.ravel(), beside.ravel()[:-1])
+        return None if failure else partial(_solve, factors)
+
+
+def _solve(factors: list[Array], right: Array) -> Array:
+    if not right.size:
+        return right
+    solution: Array = lapack().dgttrs(*factors, right.reshape(len(right), -1).T)[0]
+    return solution.T.reshape(right.shape)
