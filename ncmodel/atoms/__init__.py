@@ -6,6 +6,7 @@ from ncmodel.atoms import (  # noqa: F401
     layout,
     maxima,
     norms,
+    numpy_functions,
     penalties,
     powers,
     products,

@@ -11,7 +11,7 @@ import numpy as np
 from ncmodel.arrays import Shape
 from ncmodel.errors import NcmodelWarning, ShapeError, UsageError
 from ncmodel.expressions.data import dense
-from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.expression import Expression, refusal
 from ncmodel.expressions.leaves import Constant, Variable, as_expression, scalar_of
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.shapes import broadcast, caller_level
@@ -72,9 +72,20 @@ class Constraint:
     def __bool__(self) -> bool:
         raise UsageError(
             f"The constraint {text(self)} was used as True or False. Python cannot chain comparisons: "
-            "write 0 <= x <= 1 as two constraints, [0 <= x, x <= 1].",
+            "write 0 <= x <= 1 as two constraints, [0 <= x, x <= 1]. "
+            "To compare a list of expressions or take its maximum, hstack it first.",
             self,
         )
+
+    __and__ = __rand__ = __or__ = __ror__ = refusal(
+        "Constraints cannot be joined by & or |. Those in a list must all hold: [0 <= x, x <= 1]."
+    )
+    __le__ = __ge__ = __lt__ = __gt__ = refusal(
+        "A constraint cannot be compared: write 0 <= x <= 1 as two constraints, [0 <= x, x <= 1]."
+    )
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = refusal(
+        "A constraint is not a number. For the part of x above 0, use pos(x); to collect constraints, a list."
+    )
 
     def __str__(self) -> str:
         return text(self, 2000)

@@ -26,6 +26,8 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
     """The data in float64, and whether all of it is finite. NaN is refused."""
     if isinstance(data, (float, int)) and abs(data) <= sys.float_info.max:
         return np.float64(data), True
+    if hasattr(data, "written"):
+        raise DataError(f"{what} must be numbers, not an expression; use its .value.")
     if is_operator(data):
         refuse_complex(data.dtype, what)
         return data, True
@@ -51,9 +53,11 @@ def as_float_array(data: Any, what: str) -> Array:
     refuse_complex(array.dtype, what)
     if array.dtype.kind not in "fiub":
         for entry in array.flat:
+            if hasattr(entry, "written"):
+                raise DataError(f"{what} must be numbers, but holds an expression.")
             refuse_complex(np.asarray(entry).dtype, what)
             if isinstance(entry, (str, bytes)) or array.dtype.kind != "O" or not hasattr(entry, "__float__"):
-                raise DataError(f"{what} must be numbers, but holds a {type(entry).__name__}.")
+                raise DataError(f"{what} must be numbers, but holds a {type(entry).__name__.rstrip('_')}.")
     try:
         return np.array(array, dtype=float, copy=True if array.size < COPY_BELOW else None)
     except (TypeError, ValueError, OverflowError) as error:

@@ -11,12 +11,11 @@ import numpy as np
 from ncmodel.arrays import Array, Shape
 from ncmodel.errors import ShapeError, UsageError
 from ncmodel.expressions.data import dense
-from ncmodel.expressions.graph import store_first, walk
-from ncmodel.expressions.registry import ATOMS, NUMPY, OPERATORS
+from ncmodel.expressions.graph import DEEP, store_first, walk
+from ncmodel.expressions.numpy_calls import NOT_EQUAL, STRICT, as_object_array, by_numpy_names, call_numpy
+from ncmodel.expressions.registry import ATOMS, OPERATORS
 from ncmodel.expressions.text import Written, text
 from ncmodel.linalg.lowrank import LowRank
-
-DEEP = 30  # pickle recurses through a graph of less depth than this
 
 
 def forward_operator(symbol: str) -> Callable[[Any, Any], Expression]:
@@ -33,6 +32,17 @@ def relation(symbol: str) -> Callable[[Any, Any], Any]:
 
 def atom_method(name: str) -> Callable[..., Expression]:
     return lambda self, *args, **options: ATOMS[name](self, *args, **options)
+
+
+def numpy_method(name: str) -> Callable[..., Expression]:
+    return lambda self, *args, **options: getattr(np, name)(self, *args, **options)
+
+
+def refusal(message: str) -> Callable[..., Any]:
+    def refuse(self: Any, *args: Any) -> None:
+        raise UsageError(message, self)
+
+    return refuse
 
 
 class Expression:
@@ -98,7 +108,18 @@ class Expression:
     __hash__ = object.__hash__
     sum, mean, prod = atom_method("sum"), atom_method("mean"), atom_method("prod")
     max, min, cumsum = atom_method("max"), atom_method("min"), atom_method("cumsum")
-    trace, dot = atom_method("trace"), forward_operator("@")
+    trace, diagonal, dot = numpy_method("trace"), numpy_method("diagonal"), numpy_method("dot")
+    var, std, clip = numpy_method("var"), numpy_method("std"), numpy_method("clip")
+    squeeze, swapaxes = numpy_method("squeeze"), numpy_method("swapaxes")
+    take, repeat = numpy_method("take"), numpy_method("repeat")
+
+    __lt__ = __gt__ = refusal(STRICT)
+    __ne__ = refusal(NOT_EQUAL)
+    __xor__ = __rxor__ = refusal("^ is not a power in Python: write x**2.")
+    __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __round__ = refusal(
+        "//, % and round jump, and a model must be continuous. After a solve, apply them to .value."
+    )
+    __setitem__ = refusal("Expressions cannot be assigned to: fix entries by a constraint, x[0] == 1.")
 
     def __neg__(self) -> Any:
         return OPERATORS["negate"](self)
@@ -110,8 +131,12 @@ class Expression:
     def T(self) -> Any:
         return OPERATORS["T"](self)
 
+    def transpose(self, *axes: Any) -> Any:
+        return ATOMS["transpose"](self, axes[0] if len(axes) == 1 else axes) if axes else self.T
+
     def reshape(self, *shape: Any, order: str = "C") -> Any:
-        return ATOMS["reshape"](self, shape[0] if len(shape) == 1 else shape, order=order)
+        options = {} if order == "C" else {"order": order}
+        return ATOMS["reshape"](self, shape[0] if len(shape) == 1 else shape, **options)
 
     def flatten(self, order: str = "C") -> Any:
         return self.reshape(-1, order=order)
@@ -126,24 +151,6 @@ class Expression:
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))
 
-    def __lt__(self, other: object) -> Any:
-        raise UsageError(
-            "Strict inequalities are not supported: write <= or >=. "
-            "For the larger or smaller of two expressions, use maximum(a, b) or minimum(a, b).",
-            self,
-        )
-
-    __gt__ = __lt__
-
-    def __ne__(self, other: object) -> Any:
-        raise UsageError("!= is not a constraint: only ==, <=, >=, >> and << are.", self)
-
-    def __xor__(self, other: object) -> Any:
-        raise UsageError("^ is not a power in Python: write x**2.", self)
-
-    def __setitem__(self, key: object, value: object) -> None:
-        raise UsageError("Expressions cannot be assigned to: fix entries by a constraint, x[0] == 1.", self)
-
     def __bool__(self) -> bool:
         raise UsageError(f"{text(self)} has no truth value; its .value has, after a solve.", self)
 
@@ -154,11 +161,16 @@ class Expression:
             self,
         )
 
+    def __int__(self) -> int:
+        return int(float(self))  # raises
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self) if spec.endswith((*"deEfFgG%",)) else str(self), spec)
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        """A scalar holder of the whole expression: this is what makes SciPy's operators yield to ours."""
-        holder = np.empty((), object)
-        holder[()] = self
-        return holder
+        if dtype is not None and np.dtype(dtype) != object:
+            float(self)  # raises
+        return as_object_array(self)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if options.get("out", [None])[0] is inputs[0]:  # array += expression
@@ -167,7 +179,7 @@ class Expression:
         return call_numpy(name, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return call_numpy(function.__name__, args, options)
+        return call_numpy(function.__name__, *by_numpy_names(function, args, options))
 
     def __getstate__(self) -> Any:
         return store_first(self) if self.depth > DEEP else None, self.__dict__
@@ -176,17 +188,9 @@ class Expression:
         self.__dict__.update(state[1])
 
 
-def call_numpy(name: str, args: Any, options: dict[str, Any]) -> Any:
-    if name not in NUMPY:
-        raise UsageError(
-            f"numpy.{name} has no matching atom. After a solve, apply it to the expression's .value; "
-            "in a model, build it from ncmodel's atoms, or from elementwise or custom_smooth."
-        )
-    return NUMPY[name](*args, **options)
-
-
 def as_shape(shape: Any) -> Shape:
     sizes = tuple(shape) if isinstance(shape, (tuple, list)) else (shape,)
     if not all(isinstance(n, (int, np.integer)) and not isinstance(n, bool) and n > 0 for n in sizes):
-        raise ShapeError(f"A shape is a positive integer or a tuple of them, not {text(shape)}.")
+        given = repr(shape) if isinstance(shape, float) else text(shape)
+        raise ShapeError(f"A shape is a positive integer or a tuple of them, not {given}.")
     return tuple(int(n) for n in sizes)

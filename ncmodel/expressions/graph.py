@@ -7,6 +7,8 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, Self, TypeVar
 
+DEEP = 30  # pickle recurses through a graph of less depth than this
+
 
 class Node(Protocol):
     @property
@@ -56,15 +58,15 @@ copying = threading.local()
 def store_first(node: Any) -> Listing:
     """What to pickle ahead of a deep node, so that each node finds its arguments already stored."""
     current: Listing | None = getattr(copying, "listing", lambda: None)()
-    if current is not None and id(node) in current.pending:
+    if current is not None and id(node) in current.pending and current.pending.isdisjoint(map(id, node.args)):
         current.pending.remove(id(node))
         return Listing()
-    if current is not None and id(node) in current.known:  # asked twice: this is another pickler
+    if current is not None and id(node) in current.known:  # asked twice or out of turn: another pickler
         current = None
     known = set() if current is None else current.known
     listing = Listing(n for n in walk([node], lambda n: id(n) in known)[:-1] if id(n) not in known)
     if current is None:
         current, copying.listing = listing, weakref.ref(listing)
-    current.pending.update(map(id, listing))
+    current.pending.update(id(n) for n in listing if n.depth > DEEP)
     current.known.update(map(id, listing), [id(node)])
     return listing

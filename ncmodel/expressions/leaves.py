@@ -18,6 +18,7 @@ from ncmodel.expressions.text import data_label, printable
 from ncmodel.linalg.lowrank import LowRank
 
 serials = itertools.count(1)
+OBJECT = np.dtype(object)
 
 
 class Constant(Expression):
@@ -98,7 +99,7 @@ class Parameter(Named):
     @value.setter
     def value(self, value: Any) -> None:
         data = None if value is None else self.read(value)[0]
-        if self.nonneg and data is not None and data.min() < 0:
+        if self.nonneg and hasattr(data, "min") and data is not None and data.min() < 0:
             raise DomainError(f"{printable(self.name)} is nonneg, but its value has {data.min():g}.", self)
         self.stored = data
 
@@ -197,7 +198,9 @@ def as_expression(item: Any) -> Expression:
     """An expression as it is, a (nested) list with expressions in it stacked, and other data a constant."""
     if isinstance(item, Expression):
         return item
-    if isinstance(item, np.ndarray) and item.dtype == object and holds_expression(item.tolist()):
+    if isinstance(item, (float, int)):
+        return Constant(item)
+    if getattr(item, "dtype", None) == OBJECT and hasattr(item, "tolist") and holds_expression(item.tolist()):
         return as_expression(item.tolist())
     if isinstance(item, (list, tuple)) and holds_expression(item):
         stacked: Expression = ATOMS["stack"](item)
@@ -212,6 +215,8 @@ def as_expression(item: Any) -> Expression:
 
 
 def holds_expression(item: Any) -> bool:
+    if isinstance(item, np.ndarray) and item.dtype == OBJECT:
+        item = item.tolist()
     if isinstance(item, (list, tuple)):
         return any(not isinstance(entry, (float, int)) and holds_expression(entry) for entry in item)
     return isinstance(item, Expression)

@@ -3,8 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
+
+Builder = TypeVar("Builder", bound=Callable[..., Any])
 
 ATOMS: dict[str, Callable[..., Any]] = {}  # by public name
 OPERATORS: dict[str, Callable[..., Any]] = {}  # + - * / @ ** negate [] T, and the relations
 NUMPY: dict[str, Callable[..., Any]] = {}  # by the name of the NumPy function
+
+
+def numpy_function(name: str | None = None) -> Callable[[Builder], Builder]:
+    """Register a function as the meaning of the NumPy function of its name, or of `name`."""
+
+    def register(build: Builder) -> Builder:
+        NUMPY[name or build.__name__] = build
+        return build
+
+    return register

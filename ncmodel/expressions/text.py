@@ -94,17 +94,20 @@ def plain_pieces(item: Any) -> Iterator[str | Part]:
     elif isinstance(item, slice):
         ends = (item.start, item.stop) if item.step is None else (item.start, item.stop, item.step)
         yield ":".join("" if end is None else str(end) for end in ends)
-    elif isinstance(item, (np.ndarray, np.generic, float)):
-        yield data_label(np.asarray(item))
+    elif isinstance(item, (np.ndarray, np.generic, float)) or hasattr(item, "nnz"):
+        yield data_label(np.asarray(item) if isinstance(item, float) else item)
+    elif hasattr(item, "to_numpy"):
+        yield data_label(item.to_numpy())
     else:
         yield "..." if item is Ellipsis else getattr(item, "__name__", None) or repr(item)
 
 
 def data_label(data: Any) -> str:
     if isinstance(data, (np.ndarray, np.generic)):
+        floats = data.dtype.kind == "f"
         if data.ndim == 0:
-            return f"{float(data):.6g}"
+            return format(data.item(), ".6g" if floats else "")
         if data.ndim == 1 and data.size <= 4:
-            return "[" + ", ".join(f"{float(entry):.4g}" for entry in np.asarray(data)) + "]"
+            return "[" + ", ".join(format(entry, ".4g" if floats else "") for entry in np.asarray(data)) + "]"
     kind = "array" if isinstance(data, np.ndarray) else "sparse" if hasattr(data, "nnz") else "operator"
     return f"<{'x'.join(map(str, data.shape))} {kind}>"
