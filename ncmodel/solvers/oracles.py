@@ -52,6 +52,7 @@ class Coupling:
     affine: bool = False
     convex: Callable[[], bool] = lambda: False  # whether outer(g(x)) is proved convex; may be slow
     matrix: Callable[[], Any] = lambda: None  # the dense or sparse Jacobian of an affine map, if it is cheap
+    row_name: Callable[[int], str] | None = None  # where several constraints were merged: the owner of a row
 
 
 @dataclass(frozen=True)

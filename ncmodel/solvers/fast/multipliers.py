@@ -46,6 +46,8 @@ class MultiplierLoop:
             first = sub.point
             ending = yield from self._round()
             self.rounds += 1
+            if ending == "rescaled":
+                continue
             if ending == "overshot":
                 sub.levels["constraint"].multiply(10)
                 sub.rebase(first)
@@ -66,12 +68,13 @@ class MultiplierLoop:
             if any(each.value > 1e30 * each.first for each in sub.levels.values()):
                 return "stalled"
 
-    def _round(self) -> Generator[Iterate, None, Ending | Literal["solved", "overshot"]]:
+    def _round(self) -> Generator[Iterate, None, Ending | Literal["solved", "overshot", "rescaled"]]:
         sub, stopping, tolerances = self.sub, self.stopping, self.sub.run.tolerances
         target = ROUND_REDUCTION * sub.residual()
         self.iterate = sub.lagrangian.iterate(sub.point)
         if stopping.reached(self.iterate, sub.point.x):
             return "converged"
+        scale = sub.lagrangian.scale
         enough = 0.0 if "tol" in tolerances.automatic else tolerances.tol
         weights = sub.rows_of("constraint") if "constraint" in sub.levels else None
         allowed = max(10 * self._violation(weights), 1 + length(sub.point.x), sub.reach)
@@ -95,6 +98,10 @@ class MultiplierLoop:
                     if (solved or self.iterate.stationarity <= enough) and stopping.unmet(self.iterate):
                         return "solved"
                 if self.escalation.is_due() and self.escalation.escalate():
+                    if sub.lagrangian.scale is not scale:  # lengths have other units now
+                        self.divergence = Divergence(sub)
+                        stopping.forget()
+                        return "rescaled"
                     break
             else:
                 sub.residual()

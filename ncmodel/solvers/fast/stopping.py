@@ -49,7 +49,7 @@ class Stopping:
             tolerances.feas_tol = RELATIVE * size
             if constraints.any():
                 small = SMALL_VIOLATION * max(1.0, math.sqrt(sizes.size) / 10)
-                tolerances.feas_tol = min(RELATIVE * size, max(small, 1e-4 * RELATIVE * size))
+                tolerances.feas_tol = min(RELATIVE * size, max(small, 1e-5 * RELATIVE * size))
                 self._row_limits = constraints / (RELATIVE * length(constraints * sizes))
         if "max_tol" in names and not sub.problem.saddles:
             tolerances.max_tol = RELATIVE * length(sizes[sub.rows_of("max") > 0])

@@ -132,6 +132,20 @@ class Subproblem:
         known = None if self.problem.couplings or self.problem.saddles else start.gradient
         self.point = self.h.attach(self.lagrangian.point(self.point.x, start.x, start.at, known), None)
 
+    def rescale(self, scale: Array | None) -> None:
+        """Go on from the same point in other variables, with the same penalties and a new model."""
+        detail, problem = self.point.detail, self.problem
+        stretch = 1 + length(self.point.x)
+        self.lagrangian.scale = scale
+        self.h = Nonsmooth(problem.h if scale is None else problem.h.rescaled(scale), self.run.counts)
+        z = self.lagrangian.from_user(detail.x)
+        self.reach *= (1 + length(z)) / stretch
+        self.point = self.h.attach(self.lagrangian.point(z, detail.x, detail.at), None)
+        direction = scaling.unit(self.point.gradient)
+        curvature = first_curvature(self.lagrangian, self.point, direction, self.reach) or self.core.curvature
+        self.model = quasi_newton(z.size, curvature)
+        self.core = Core(self.lagrangian, self.h, self.model, curvature)
+
     def impose(self) -> None:
         """Pass the present multipliers and penalties to the oracle."""
         problem, tolerances = self.problem, self.run.tolerances

@@ -1,0 +1,212 @@
+"""A damped semismooth Newton step for the core, for subproblems that are too ill-conditioned for BFGS.
+
+The model keeps the kinks: f is replaced by a quadratic and g by its linearisation, but each envelope and h stay
+as they are. So a linear or quadratic programme is modelled exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.proximal.base import ProxPoint
+from ncmodel.solvers.fast.core import Core, Trial
+from ncmodel.solvers.fast.derivatives import Hessian, Jacobians
+from ncmodel.solvers.fast.newton_system import NewtonSystem
+from ncmodel.solvers.fast.point import Point, rise, slope
+from ncmodel.solvers.fast.probing import TooDense
+from ncmodel.solvers.fast.scaling import tied
+from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.oracles import LeastSquares
+
+
+class Sample(NamedTuple):
+    """The model at one place on the path of a step."""
+
+    part: float
+    to: ProxPoint
+    change: float
+    slope: float
+
+
+class NewtonCore(Core):
+    def __init__(self, sub: Subproblem, fit: LeastSquares | None) -> None:
+        super().__init__(sub.lagrangian, sub.h, sub.model, sub.core.curvature)
+        self.sub, self.lam = sub, sub.core.lam
+        self.jacobians, self.hessian = Jacobians(sub), Hessian(sub, fit)
+        self.damping = length(sub.point.gradient if sub.point.v is None else sub.point.v) / sub.reach
+        self.works = True
+        self._at: Array | None = None
+
+    def _step(
+        self, point: Point, centre: Point, floor: float
+    ) -> Generator[Trial, None, tuple[Point | None, float, int]]:
+        if self.works:
+            try:
+                found = yield from self._newton_step(point, centre, floor)
+                if found[0] is not None:
+                    return found
+            except TooDense:
+                self.works = False
+        return (yield from super()._step(point, centre, floor))
+
+    def _newton_step(
+        self, point: Point, centre: Point, floor: float
+    ) -> Generator[Trial, None, tuple[Point | None, float, int]]:
+        if self._at is not point.x:
+            self._at = point.x
+            self.jacobians.move_to(point)
+            self.hessian.move_to(point)
+        x, shift = point.x, 1 / self.lam
+        away = x - centre.x
+        gradient = point.gradient + shift * away
+        calls, damping = 0, self.damping
+        for _ in range(20):
+            found = self._propose(point, gradient, shift, floor)
+            if found is None:
+                break
+            s = found.to.point - x
+            ss = inner(s, s)
+            if ss > 100 * (1 + inner(x, x)):
+                self.damping = max(4 * self.damping, -found.change / (1 + inner(x, x)) / 100)
+                continue
+            if not (found.change < 0 and ss > EPS**2 * inner(x, x)):
+                break
+            new = self.h.attach(self.oracle(found.to.point), found.to)
+            calls += 1
+            change = math.inf if new.f == math.inf else rise(point, new, s, found.to.subgradient, floor)
+            ratio = (change + shift * (inner(away, s) + ss / 2)) / (found.change - self.damping * ss / 2)
+            if ratio > 1e-4:
+                self._adapt(ratio, found, ss)
+                self._remember(point, new, s)
+                yield new, True
+                return new, change, calls
+            yield new, False
+            self.damping = max(4 * self.damping, -2 * found.change / ss)
+            self.hessian.distrust()
+        self.damping = damping
+        return None, 0.0, calls
+
+    def _adapt(self, ratio: float, found: Sample, ss: float) -> None:
+        if ratio < 0.25:
+            self.damping = max(2 * self.damping, -0.2 * found.change / ss)
+        elif found.part < 0.1:  # the step met kinks early, so it should lean on the gradient more
+            self.damping *= 3
+        elif ratio > 0.75 and found.part > 0.5:
+            self.damping /= 5 if found.part == 1 else 2
+
+    def _remember(self, old: Point, new: Point, s: Array) -> None:
+        y = new.gradient - old.gradient
+        self.curvature = max(self.curvature, length(y) / length(s))
+        if old.detail.multipliers is not None:
+            y = y - self.jacobians.transposed(new.detail.multipliers - old.detail.multipliers)
+        felt = max(length(y), self.damping * length(s), 1e4 * EPS * self.curvature * length(new.x))
+        self.hessian.learn(s, y, felt)
+
+    def _propose(self, point: Point, gradient: Array, shift: float, floor: float) -> Sample | None:
+        x, h, envelopes = point.x, self.h, self.sub.lagrangian.envelopes
+        system = NewtonSystem(self.hessian.matrix)
+        for block, each, jacobian in zip(
+            self.jacobians.blocks, envelopes, point.detail.jacobians, strict=True
+        ):
+            system.add(block, each.penalty, jacobian)
+        sizes = system.sizes()
+        t = 0.01 / (float(sizes.max()) + self.damping + shift)
+        if not 0 < t < math.inf:
+            return None
+        u, right, free, extra = x, gradient, None, np.zeros(x.size)
+        if not h.is_zero:
+            u = x - t * gradient
+            first = h.prox(u, t)
+            assert first.jacobian is not None
+            right = gradient + first.subgradient
+            right = right - t * (system.times(right) + (self.damping + shift) * right)
+            slopes = first.jacobian.diagonal()
+            if slopes is None:  # with t this small, the Moreau envelope of h has the curvature of h
+                system.add(sp.eye_array(x.size, format="csr"), 1 / t, first.jacobian)
+                sizes = sizes + 0.01 / t
+            else:
+                free = np.flatnonzero(slopes)
+                extra[free] = (1 / slopes[free] - 1) / t
+        for _ in range(60):
+            solve = system.factorise(extra + 1e-14 * sizes + (self.damping + shift), free)
+            if solve is not None:
+                break
+            self.damping = max(5 * self.damping, 1e-15 / t)
+        else:
+            return None
+        direction = np.zeros(x.size)
+        where = slice(None) if free is None else free
+        direction[where] = -solve(right[where])
+        if not math.isfinite(inner(direction, direction)):
+            return None
+        path = self._path(
+            point, gradient, self.damping + shift, u, tied(self.sub.problem, direction), t, floor
+        )
+        return _search(path, inner(right, direction))
+
+    def _path(
+        self, point: Point, gradient: Array, shift: float, u: Array, direction: Array, t: float, floor: float
+    ) -> Callable[[float], Sample]:
+        """The model along prox(u + part * direction)."""
+        h, envelopes, maps = self.h, self.sub.lagrangian.envelopes, point.detail.at.maps
+        before = [each(maps[each.rows])[:2] for each in envelopes]
+
+        def images(d: Array) -> tuple[Array, list[Array]]:
+            return self.hessian.times(d) + shift * d, self.jacobians.times(d)
+
+        straight = images(direction) if h.is_zero else None
+
+        def sample(part: float) -> Sample:
+            to = h.prox(u + part * direction, t)
+            if straight is not None:
+                d, tangent, turns = part * direction, direction, straight[1]
+                bent, moves = part * straight[0], [part * turn for turn in turns]
+                change = inner(gradient, d)
+            else:
+                assert to.jacobian is not None
+                d, tangent = to.point - point.x, to.jacobian.apply(direction[None])[0]
+                (bent, moves), turns = images(d), self.jacobians.times(tangent)
+                change = slope(point, gradient, to, d, floor)
+            change += inner(bent, d) / 2
+            rate = inner(gradient + bent + to.subgradient, tangent)
+            for each, (value, p), move, turn in zip(envelopes, before, moves, turns, strict=True):
+                new_value, new_p = each(maps[each.rows] + move)[:2]
+                excess = new_value - value - inner(p, move)
+                change += excess if abs(excess) > 1e-3 * floor else inner(new_p - p, move) / 2
+                rate += inner(new_p - p, turn)
+            return Sample(part, to, change, rate)
+
+        return sample
+
+
+def _search(path: Callable[[float], Sample], first_slope: float) -> Sample:
+    """A near minimum on [0, 1]. It should lie just beyond a kink, so that the next step knows of it."""
+    best = high = path(1.0)
+    if high.change < 0 and high.slope <= -0.1 * first_slope:
+        return high
+    low, low_slope, low_change, higher = 0.0, first_slope, 0.0, None
+    for _ in range(30):
+        part = math.nan
+        if higher is not None and higher.slope > high.slope > 0:  # the slope is piecewise linear
+            part = high.part - high.slope * (higher.part - high.part) / (higher.slope - high.slope)
+        elif high.slope > 0:
+            part = max(low_slope / (low_slope - high.slope), 0.3) * (high.part - low) + low
+        if not low < part < high.part - 1e-9 * (high.part - low):
+            part = (low + high.part) / 2 if low else 0.2 * high.part
+        found = path(part)
+        best = found if found.change < best.change or not best.change < math.inf else best
+        if found.change < 0 and abs(found.slope) <= -0.1 * first_slope:
+            break
+        if found.slope < 0 and found.change <= low_change:
+            low, low_slope, low_change, higher = part, found.slope, found.change, None
+        else:
+            higher, high = high, found
+        if high.change < 0 and high.change <= 0.7 * low_change and high.part - low < 0.2 * high.part:
+            return high
+    return best
