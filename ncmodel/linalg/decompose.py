@@ -7,20 +7,22 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, Literal, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any, Literal
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
-from ncmodel.arrays import Array
+from ncmodel.arrays import Array, Shape
 from ncmodel.errors import SolverError
 
 Kind = Literal["eigh", "svd"]
 
 
-class _Known(NamedTuple):
-    kind: Kind
+@dataclass
+class _Known:
+    key: tuple[Kind, Shape, bytes]
     matrix: Array
     values: Array
     vectors: Callable[[], Any]
@@ -28,7 +30,8 @@ class _Known(NamedTuple):
 
 class _Memory(threading.local):
     def __init__(self) -> None:
-        self.entries: WeakKeyDictionary[object, _Known] = WeakKeyDictionary()
+        self.by_owner: WeakKeyDictionary[object, _Known] = WeakKeyDictionary()
+        self.by_key: WeakValueDictionary[object, _Known] = WeakValueDictionary()
 
 
 _memory = _Memory()
@@ -40,15 +43,23 @@ def remember(owner: object, kind: Kind, matrix: Array, values: Array, vectors: C
     `vectors()` gives V or (U, Vt), or None if it cannot. It is called only on demand, so a prox that
     needed few vectors pays for the rest only when somebody asks.
     """
-    _memory.entries[owner] = _Known(kind, matrix.copy(), values, vectors)
+    last = _memory.by_owner.get(owner)
+    if last is not None and last.matrix.shape == matrix.shape:
+        copy = last.matrix  # fresh pages cost more than the copying
+        copy[...] = matrix
+    else:
+        copy = matrix.copy()
+    known = _Known(_key(kind, matrix), copy, values, vectors)
+    _memory.by_owner[owner] = _memory.by_key[known.key] = known
+
+
+def _key(kind: Kind, matrix: Array) -> tuple[Kind, Shape, bytes]:
+    return kind, matrix.shape, matrix.diagonal().tobytes()
 
 
 def _recall(kind: Kind, matrix: Array) -> _Known | None:
-    for known in list(_memory.entries.values()):
-        alike = known.kind == kind and known.matrix.shape == matrix.shape
-        if alike and (known.matrix[-1:] == matrix[-1:]).all() and (known.matrix == matrix).all():
-            return known
-    return None
+    known = _memory.by_key.get(_key(kind, matrix))
+    return known if known is not None and (known.matrix == matrix).all() else None
 
 
 @cache

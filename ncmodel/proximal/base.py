@@ -102,6 +102,10 @@ class ProxFunction(ABC):
         """A Lipschitz constant of `value`."""
         return 0.0 if self.is_indicator else math.inf
 
+    def offset_length(self) -> float:
+        """The length of any constant that the prox adds to its argument. Its rounding shows in the point."""
+        return 0.0
+
     def separable(self) -> Array:
         """A mask of the entries that h treats one by one."""
         return np.zeros(self.size, bool)

@@ -30,7 +30,23 @@ class Blocks(ProxFunction):
         self.is_homogeneous = all(function.is_homogeneous for function in functions)
         self.is_zero = all(function.is_zero for function in functions)
         indexed = [(_simplest(index, function.size, size), function) for index, function in self.parts]
-        self._cover = indexed + _free_parts(size, indexed)
+        self._pieces = indexed + _free_parts(size, indexed)
+
+    @cached_property
+    def _cover(self) -> list[Part]:
+        """Parts that cover all entries. Separable ones become one, unless that would scatter a few slices."""
+        simple = [(index, part) for index, part in self._pieces if isinstance(part, Separable)]
+        if len(simple) < (2 if len(simple) == len(self._pieces) else 4):
+            return self._pieces
+        every = np.arange(self.size)
+        positions = np.concatenate([every[index] for index, _ in simple])
+        order = positions.argsort()
+        arguments = [
+            np.concatenate([np.broadcast_to(getattr(part, name), part.size) for _, part in simple])[order]
+            for name in ("lower", "upper", "left", "right", "center", "quadratic")
+        ]
+        merged = _simplest(positions[order], order.size, self.size), Separable(order.size, *arguments)
+        return [merged, *((index, part) for index, part in self._pieces if not isinstance(part, Separable))]
 
     @cached_property
     def _whole(self) -> ProxFunction | None:
@@ -40,6 +56,8 @@ class Blocks(ProxFunction):
         return None
 
     def _joined(self, pieces: Iterable[Array], dtype: type = float) -> Array:
+        if self._whole is not None:
+            return next(iter(pieces))
         joined: Array = np.empty(self.size, dtype)
         for (index, _), piece in zip(self._cover, pieces, strict=True):
             joined[index] = piece
@@ -64,23 +82,24 @@ class Blocks(ProxFunction):
     def project(self, u: Array) -> Array:
         return self._joined(part.project(u[index]) for index, part in self._cover)
 
+    def offset_length(self) -> float:
+        return math.hypot(*(part.offset_length() for _, part in self._pieces))
+
     def support(self, x: Array) -> float:
         return sum((part.support(x[index]) for index, part in self._cover), 0.0)
 
     def bounds(self) -> tuple[Array, Array]:
-        if self._whole is not None:
-            return self._whole.bounds()
         boxes = [part.bounds() for _, part in self._cover]
         return self._joined(box[0] for box in boxes), self._joined(box[1] for box in boxes)
 
     def radius(self) -> float:
-        return math.hypot(*(part.radius() for _, part in self._cover))
+        return math.hypot(*(part.radius() for _, part in self._pieces))
 
     def diameter(self) -> float:
-        return math.hypot(*(part.diameter() for _, part in self._cover))
+        return math.hypot(*(part.diameter() for _, part in self._pieces))
 
     def lipschitz(self) -> float:
-        return math.hypot(*(part.lipschitz() for _, part in self._cover))
+        return math.hypot(*(part.lipschitz() for _, part in self._pieces))
 
     def separable(self) -> Array:
         return self._joined((part.separable() for _, part in self._cover), bool)
@@ -97,7 +116,7 @@ class Blocks(ProxFunction):
         )
 
     def multipliers(self, x: Array, subgradient: Array) -> dict[str, Array]:
-        """ "lower" and "upper" are laid out as x is; the others follow each other in the order of `parts`."""
+        """Those of bounds are laid out as x is; the others follow each other in the order of `parts`."""
         found: dict[str, Array] = {}
         for index, part in self.parts:
             for name, values in part.multipliers(x[index], subgradient[index]).items():

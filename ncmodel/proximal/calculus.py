@@ -109,6 +109,9 @@ class Transformed(ProxFunction):
     def lipschitz(self) -> float:
         return self.weight * abs(self.scale) * self.inner.lipschitz()
 
+    def offset_length(self) -> float:
+        return (self.inner.offset_length() + spread_length(self.offset, self.size)) / abs(self.scale)
+
     def separable(self) -> Array:
         return self.inner.separable()
 
@@ -140,11 +143,18 @@ class CallableProx(ProxFunction):
         self.size, self.value_of, self.prox_of = size, value, prox
 
     def value(self, x: Array) -> float:
-        """The user's value. Where rounding makes that infinite, it is read at a point next to x."""
+        """The user's value. Rounding may put x outside the domain: the value is then read a little inside.
+
+        If it is infinite there too, the function is taken for the indicator of a set with no inside.
+        """
         found = float(self.value_of(x.copy()))
-        if found == math.inf:
-            found = float(self.value_of(self.project(x)))
-        return 0.0 if found == math.inf else found
+        if found != math.inf:
+            return found
+        inwards = self.project(np.zeros(self.size)) - x
+        for share in (1e-15, 1e-12, 1e-9):
+            if (found := float(self.value_of(x + share * inwards))) != math.inf:
+                return found
+        return 0.0
 
     def _point(self, u: Array, step: float) -> Array:
         point = np.array(self.prox_of(u.copy(), step), float).ravel()

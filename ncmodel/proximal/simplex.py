@@ -41,9 +41,12 @@ class Simplex(ProxFunction):
             given if isinstance(given, float) else given.reshape(rows, columns)
             for given in (self.lower, self.upper, self.weights)
         )
+        self._capped = bool(np.any(self.upper < math.inf))
         self._check_not_empty()
         # With equal weights and bounds the set is {0 <= x - lower <= cap, sum(x - lower) == mass}.
+        # A negative lower bound may be far larger than x, and its rounding would swamp it.
         self._plain = all(isinstance(given, float) for given in (self.lower, self.upper, self.weights))
+        self._plain = self._plain and self.lower >= 0
         if self._plain:
             self._mass, self._cap = self.total / self.weights - columns * self.lower, self.upper - self.lower
             self._plain = bool(np.all((self._mass > 0) & (self._mass < columns * self._cap)))
@@ -105,9 +108,15 @@ class Simplex(ProxFunction):
         return ProxPoint(point, 0.0, normal, Deferred(self._jacobian, point, tau))
 
     def _jacobian(self, point: Array, tau: Numbers) -> ProxJacobian:
-        free = (point > self.lower) & (point < self.upper)
+        free = point > self.lower
+        if self._capped:
+            free &= point < self.upper
         normals = (free * self.weights).reshape(self.rows, self.columns)
-        coefficients = ratio(-1.0, row_dots(normals, normals))
+        if self.rows == 1:
+            square = inner(normals, normals)
+            coefficients = np.array([-1 / square if square else 0.0])
+        else:
+            coefficients = ratio(-1.0, row_dots(normals, normals))
         if not self.equality:
             coefficients *= tau > 0
         return Corrected(Diagonal(self.size, free), [(coefficients, normals)])

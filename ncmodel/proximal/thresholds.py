@@ -15,6 +15,7 @@ from ncmodel.proximal.common import Numbers, ratio
 
 # One pass removes about 15 digits of a huge input.
 MAX_PASSES = 24
+NEWTON_STEPS = 10
 
 
 def threshold_one(u: Array, total: float, cap: float) -> tuple[float, Array]:
@@ -64,15 +65,34 @@ def threshold_weighted(
 ) -> tuple[Array, Array]:
     """Any weights and bounds. The shifted problem is solved again until its sum is right."""
     tau = np.zeros(len(u))
-    for _ in range(MAX_PASSES):
-        change = _bisect(u, total, lower, upper, weights)
+    for done in range(MAX_PASSES):
+        guess = _newton(u[0], total, lower, upper, weights) if len(u) == 1 and not done else None
+        change = _bisect(u, total, lower, upper, weights) if guess is None else np.array([guess])
         tau += change
         u = u - change[:, None] * weights
         terms = weights * u.clip(lower, upper)
         wrong = np.abs(terms.sum(axis=1) - total) > 16 * EPS * np.abs(terms).sum(axis=1)
-        if not (wrong & (change != 0)).any():
+        if not (wrong & ((change != 0) | (guess is not None))).any():
             break
     return tau, u
+
+
+def _newton(u: Array, total: float, lower: Numbers, upper: Numbers, weights: Numbers) -> float | None:
+    """Newton's method for one row. It ends when the free entries repeat, or gives up, as it may cycle."""
+    weights = np.broadcast_to(weights, (1, u.size))[0]
+    squares = weights * weights
+    tau, before = (float(weights @ u) - total) / float(squares.sum()), None
+    for _ in range(NEWTON_STEPS):
+        shifted = u - tau * weights
+        point = shifted.clip(lower, upper).ravel()
+        sides = np.sign(shifted - point)
+        if before is not None and (sides == before).all():
+            return tau
+        slope = float(squares @ (sides == 0))
+        if not slope:
+            break
+        tau, before = tau + (float(weights @ point) - total) / slope, sides
+    return None
 
 
 def _bisect(u: Array, total: Numbers, lower: Numbers, upper: Numbers, weights: Numbers) -> Array:

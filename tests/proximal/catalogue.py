@@ -185,6 +185,14 @@ EXAMPLES = {
         Blocks(12, [(PICKED, Simplex(1, 4)), (slice(3, 6), l1(3)), (slice(8, 11, 2), Separable(2, 0))]),
         lambda cp, x: (0.4 * cp.norm1(x[3:6]), [x[PICKED] >= 0, cp.sum(x[PICKED]) == 1, x[8:11:2] >= 0]),
     ),
+    "blocks of boxes": Example(
+        Blocks(12, [(PICKED, Separable(4, LOW[:4], 0.5)), (slice(3, 6), l1(3))]),
+        lambda cp, x: (0.4 * cp.norm1(x[3:6]), [x[PICKED] >= LOW[:4], x[PICKED] <= 0.5]),
+    ),
+    "many blocks": Example(
+        Blocks(12, [(slice(4, 7), Simplex(1, 3)), *((np.array([i]), l1(1, i / 9)) for i in PICKED)]),
+        lambda cp, x: (PICKED @ cp.abs(x[PICKED]) / 9, [x[4:7] >= 0, cp.sum(x[4:7]) == 1]),
+    ),
     "blocks of sets": Example(
         Blocks(32, [(slice(12, None), Simplex(1, 20)), (slice(12), NormBall(1, 12, 1.0))]),
         lambda cp, x: (0, [x[12:] >= 0, cp.sum(x[12:]) == 1, cp.norm2(x[:12]) <= 1]),
