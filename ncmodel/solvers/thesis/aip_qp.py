@@ -8,6 +8,7 @@ from ncmodel.arrays import length
 from ncmodel.solvers.state import Outcome, Steps
 from ncmodel.solvers.thesis import aipp
 from ncmodel.solvers.thesis.bounds import Bounds
+from ncmodel.solvers.thesis.defaults import Defaults
 from ncmodel.solvers.thesis.envelope import Envelope, Position
 from ncmodel.solvers.thesis.penalty import Penalty
 from ncmodel.solvers.thesis.relaxed_aipp import relaxed_aipp
@@ -24,7 +25,7 @@ def first_penalty(bounds: Bounds, settings: Settings, relaxed: bool, xi: float) 
     return (M + 1 / aipp.parameters(bounds, settings)["lam"]) / bounds.slope**2
 
 
-def aip_qp(start: Position, settings: Settings, relaxed: bool) -> Steps:
+def aip_qp(start: Position, settings: Settings, relaxed: bool, defaults: Defaults) -> Steps:
     envelope = start.at.envelope
     first = first_penalty(envelope.bounds, settings, relaxed, envelope.xi)
     penalty = Penalty(envelope, settings.penalty or max(first, _warm_penalty(envelope)))
@@ -33,7 +34,7 @@ def aip_qp(start: Position, settings: Settings, relaxed: bool) -> Steps:
         ending = yield from (relaxed_aipp if relaxed else aipp.aipp)(z, settings)
         if ending.status != "converged":
             after = yield from penalty.explain(ending, start)
-        elif ending.position.at.feasibility <= feas_tol:
+        elif defaults.feasible_enough(ending.position.at):
             return ending.outcome()
         else:
             previous, violation = violation, ending.position.at.feasibility

@@ -55,7 +55,7 @@ class Bounds:
             return fraction / self.m
         if not self.M:
             return 1.0
-        # A step costs the square root of lam times the whole curvature, which a penalty or smoothing inflates.
+        # A step costs sqrt(lam times the whole curvature), which a penalty or smoothing inflates.
         return (10 if self.slope or self.Ly else 100) / self.M
 
 

@@ -66,7 +66,7 @@ class Point:
         self.linear = envelope.problem.evaluate(x)
         self.value = float(self.linear.value)
         self.multipliers = self.residuals = envelope.centre
-        self.feasibility = self.max_residual = self._saddle_value = 0.0
+        self.feasibility = self.violation = self.max_residual = self._saddle_value = 0.0
         self.maximizers: tuple[Array, ...] = ()
         self._gradient: Array | None = None
         if envelope.problem.couplings and math.isfinite(self.value):
@@ -94,6 +94,8 @@ class Point:
                 square = inner(q, q)
                 self.value += near.value + inner(p, q) + c * square / 2
                 self.feasibility = math.hypot(self.feasibility, math.sqrt(square))
+                if coupling.kind == "constraint":
+                    self.violation = math.hypot(self.violation, math.sqrt(square))
             self.multipliers[coupling.rows], self.residuals[coupling.rows] = near.subgradient, q
 
     def _add_saddles(self) -> None:
@@ -155,6 +157,7 @@ class Position(NamedTuple):
             at.multipliers if coupled else None,
             at.residuals if coupled else None,
             at.maximizers,
+            at.violation,
         )
 
 

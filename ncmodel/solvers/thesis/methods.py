@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Generator
 
 import numpy as np
 
 from ncmodel.errors import DomainError, SolverError
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Method, Run, Steps
+from ncmodel.solvers.state import Iterate, Method, Outcome, Run, Steps
 from ncmodel.solvers.thesis import aip_al, aip_qp, aipp, cg, penalty, relaxed_aipp, smoothing
-from ncmodel.solvers.thesis.bounds import gather
+from ncmodel.solvers.thesis.bounds import Bounds, gather
+from ncmodel.solvers.thesis.defaults import LOOSE, LOOSEST, Defaults, forget_far_start
 from ncmodel.solvers.thesis.envelope import Envelope, Position
 from ncmodel.solvers.thesis.guarantees import guarantee
 from ncmodel.solvers.thesis.settings import Option, Settings, read_settings
-from ncmodel.solvers.tolerances import set_defaults
 
-# A fixed penalty or smoothing costs the square root of 1/tolerance, so these methods ask for less by default.
-LOOSER = {"tol": 100.0, "feas_tol": 100.0}
+MOST_PASSES = 5
+TAKEN_BY = {"constraint": ("AIP.AL", "AIP.QP", "AIP.QP.S"), "lifted": ("AIP.AL", "AIP.QP.S")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,28 +79,51 @@ class Recipe:
     def steps(self, run: Run[Composite]) -> Steps:
         problem, settings = run.problem, read_settings(self.options, run.options)
         self._check_eligible(problem)
-        constrained = any(coupling.kind != "max" for coupling in problem.couplings)
-        if settings.directional and (constrained or not smoothing.has_maxima(problem)):
-            raise SolverError("The option directional is for a model with a maximum and no kept constraints.")
-        envelope = Envelope(run, gather(problem))
-        set_defaults(run)
-        if self.solver != "AIP.AL" and (problem.couplings or problem.saddles):
-            for name in run.tolerances.automatic & LOOSER.keys():
-                setattr(run.tolerances, name, LOOSER[name] * getattr(run.tolerances, name))
-        if smoothing.has_maxima(problem):
-            smoothing.smooth(envelope, settings)
+        bounds = gather(problem)
+        if settings.directional is not None:
+            smoothing.aim_at_directional(run, settings.directional)
+        defaults = self._defaults(problem)
+        outcome, coarse = yield from self._pass(run, bounds, settings, defaults)
+        # Where an automatic tolerance proves too loose at the answer, the method runs again from there.
+        for _ in range(MOST_PASSES - 1):
+            answer = outcome.iterate
+            if outcome.status != "converged" or not (forget_far_start(run, answer) or coarse):
+                break
+            met = dataclasses.replace(run.tolerances)
+            run = dataclasses.replace(run, start=answer.x, multipliers=answer.multipliers)
+            again, coarse = yield from self._pass(run, bounds, settings, defaults)
+            if again.status == "stalled":
+                vars(run.tolerances).update(vars(met))
+                break
+            outcome = again
+        return outcome
+
+    def _defaults(self, problem: Composite) -> Defaults:
+        if self.solver == "AIP.AL" or not (problem.couplings or problem.saddles):
+            return Defaults()
+        return Defaults(LOOSE, LOOSE if self.relaxed else LOOSEST)
+
+    def _pass(
+        self, run: Run[Composite], bounds: Bounds, settings: Settings, defaults: Defaults
+    ) -> Generator[Iterate, None, tuple[Outcome, bool]]:
+        """One run of the method, and whether a loose bound Ly made its automatic smoothing too coarse."""
+        envelope = Envelope(run, bounds)
+        defaults.apply(run)
+        fine = run.tolerances.max_tol
+        if smoothing.has_maxima(run.problem):
+            smoothing.smooth(envelope)
         start = envelope.place(np.array(run.start, float))
         if not math.isfinite(start.phi):
             raise DomainError("The objective or a constraint is not finite at the start; give another start.")
-        outcome = yield from self._loop(start, settings)
+        outcome = yield from self._loop(start, settings, defaults)
         smoothing.unsmooth(envelope, outcome.iterate)
-        return outcome
+        return outcome, outcome.iterate.max_residual > fine
 
-    def _loop(self, start: Position, settings: Settings) -> Steps:
+    def _loop(self, start: Position, settings: Settings, defaults: Defaults) -> Steps:
         if self.solver == "AIP.AL":
             return (yield from aip_al.aip_al(start, settings, self.relaxed))
         if self.penalises:
-            return (yield from aip_qp.aip_qp(start, settings, self.relaxed))
+            return (yield from aip_qp.aip_qp(start, settings, self.relaxed, defaults))
         descend = cg.cg if self.solver == "CG" else relaxed_aipp.relaxed_aipp if self.relaxed else aipp.aipp
         return (yield from descend(start, settings)).outcome()
 
@@ -110,7 +134,7 @@ class Recipe:
         if maxima and not self.smooths:
             raise SolverError(f"{name} cannot take the maximum {maxima[0]}; use AIPP.S or AIP.QP.S.")
         for each in problem.couplings:
-            if each.kind != "max" and not (self.penalises or self.solver == "AIP.AL"):
+            if each.kind != "max" and self.solver not in TAKEN_BY[each.kind]:
                 other = "AIP.QP.S" if maxima else "AIP.AL"
                 raise SolverError(f"{name} cannot take {each.name}, which needs a multiplier; use {other}.")
             if each.kind == "constraint" and self.penalises and not each.affine:

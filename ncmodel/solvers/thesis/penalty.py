@@ -81,6 +81,7 @@ class Penalty:
         h, feas_tol = envelope.problem.h, envelope.run.tolerances.feas_tol
         if not self.convex:  # z may be a maximum of the violation
             nudge = np.random.default_rng(envelope.run.seed).standard_normal(x.size)
+            nudge = envelope.problem.symmetrize(nudge) if envelope.problem.symmetrize else nudge
             x = envelope.project(x + 1e-3 * (length(x) or 1.0) * nudge / length(nudge))
         diameter = h.diameter() if self.convex else math.inf
 
@@ -126,9 +127,14 @@ class _Violation:
 
     def outcome(self, z: Position) -> Outcome:
         """For a point at which the violation is stationary."""
-        couplings = self.envelope.problem.couplings
-        violated = [each for each in couplings if length(self.excess[each.rows]) > 1e-6 * self.size]
-        names = ", ".join(each.name for each in violated[:5]) + (", ..." if violated[5:] else "")
+        violated = []
+        owners: dict[str, None] = {}
+        for each in self.envelope.problem.couplings:
+            rows = np.flatnonzero(np.abs(self.excess[each.rows]) > 1e-6 * np.abs(self.excess).max())
+            if rows.size:
+                violated.append(each)
+                owners |= dict.fromkeys(map(each.row_name, rows.tolist()) if each.row_name else [each.name])
+        names = ", ".join(list(owners)[:5]) + (", ..." if len(owners) > 5 else "")
         status: Status = "infeasible"
         message = f"These constraints cannot be met within the variables' domain: {names}."
         if not all(each.affine or each.convex() for each in violated):
@@ -136,4 +142,6 @@ class _Violation:
             message = (
                 f"No feasible point was found; the violation of {names} is locally least at {self.size:.3g}."
             )
-        return Outcome(dataclasses.replace(z.iterate(), feasibility=self.size), status, message)
+        return Outcome(
+            dataclasses.replace(z.iterate(), feasibility=self.size, violation=self.size), status, message
+        )

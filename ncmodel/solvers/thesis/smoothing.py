@@ -5,20 +5,22 @@ The smoothed maximiser y leaves the residual |y - y0| / xi, so xi = diameter / m
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ncmodel.errors import SolverError
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Iterate
-from ncmodel.solvers.thesis.bounds import Bounds
+from ncmodel.solvers.state import Iterate, Run
+from ncmodel.solvers.thesis.bounds import Bounds, gather
+from ncmodel.solvers.thesis.defaults import LOOSEST
 from ncmodel.solvers.thesis.envelope import Envelope
 from ncmodel.solvers.thesis.inner_maximum import InnerMaximum
-from ncmodel.solvers.thesis.settings import Option, Settings
+from ncmodel.solvers.thesis.settings import Option
 
 DIRECTIONAL = Option(
     "delta: some point within delta of the answer has no unit directional derivative below -delta"
 )
-RELATIVE = 1e-4
 INNER_SHARE = 0.01  # of a tolerance, left for the error of an inner solve
 
 
@@ -28,7 +30,7 @@ def has_maxima(problem: Composite) -> bool:
 
 def default_max_tol(problem: Composite, bounds: Bounds) -> float:
     """What a small move of x does to the y-gradient. A constant added to the maximum does not loosen it."""
-    return RELATIVE * (bounds.Ly * min(1.0, problem.h.diameter()) or 1.0)
+    return LOOSEST * (bounds.Ly * min(1.0, problem.h.diameter()) or 1.0)
 
 
 def smoothing_parameter(problem: Composite, bounds: Bounds, max_tol: float) -> float:
@@ -36,13 +38,11 @@ def smoothing_parameter(problem: Composite, bounds: Bounds, max_tol: float) -> f
     return bounds.diameter / (max_tol * (1 - share)) if bounds.diameter else 1.0
 
 
-def smooth(envelope: Envelope, settings: Settings) -> None:
+def smooth(envelope: Envelope) -> None:
     """Settle the tolerances, xi and the centres y0, which are the last maximisers after an earlier solve."""
     run, problem, bounds = envelope.run, envelope.problem, envelope.bounds
     tolerances = run.tolerances
-    if settings.directional is not None:
-        _aim_at_directional(envelope, settings.directional)
-    elif "max_tol" in tolerances.automatic:
+    if "max_tol" in tolerances.automatic:
         tolerances.max_tol = default_max_tol(problem, bounds)
     if not tolerances.max_tol > 0:
         raise SolverError("The smoothing parameter is diameter / max_tol, so max_tol must be positive.")
@@ -69,13 +69,15 @@ def unsmooth(envelope: Envelope, answer: Iterate) -> None:
         envelope.run.memory["maximizers"] = list(answer.maximizers)
 
 
-def _aim_at_directional(envelope: Envelope, delta: float) -> None:
-    """A tolerance that the user gave stands if it is tighter."""
-    tolerances, bounds = envelope.run.tolerances, envelope.bounds
+def aim_at_directional(run: Run[Composite], delta: float) -> None:
+    """Set the tolerances that give directional stationarity. A given one stands if it is tighter."""
+    problem, tolerances = run.problem, run.tolerances
+    if not has_maxima(problem) or any(coupling.kind != "max" for coupling in problem.couplings):
+        raise SolverError("The option directional is for a model with a maximum and no kept constraints.")
+    bounds = gather(problem)
     m = max(bounds.m, 0.25)  # a larger m is valid too, and 1/4 asks least of y
     needed = {"tol": delta / 2, "max_tol": delta**2 / (32 * m * (bounds.diameter or 1.0))}
     for name, value in needed.items():
-        setattr(
-            tolerances, name, value if name in tolerances.automatic else min(value, getattr(tolerances, name))
-        )
+        given = math.inf if name in tolerances.automatic else getattr(tolerances, name)
+        setattr(tolerances, name, min(value, given))
     tolerances.automatic = tolerances.automatic - needed.keys()

@@ -6,13 +6,15 @@ import math
 from collections.abc import Callable, Generator
 from typing import Literal, TypeAlias
 
-from ncmodel.arrays import Array, inner, length
+from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.thesis.acg import ACG, KAPPA
 from ncmodel.solvers.thesis.envelope import Point, Position, certified
 
-# solved: the outer problem's certificate is met. spent: exact arithmetic would have passed the test long ago.
+MOST_STILL = 50  # steps whose gradient part is lost in the rounding of y
+
+# solved: the outer problem's certificate is met. spent: rounding keeps the test from ever passing.
 Verdict: TypeAlias = Literal["success", "failure", "solved", "spent", "broken"]
 
 
@@ -74,6 +76,7 @@ class Subproblem:
     ) -> Generator[Iterate, None, Verdict]:
         """Step until `test`, of accuracy sigma, decides. The caller yields the last trial, once refined."""
         acg, tol = self.acg, self.centre.at.envelope.run.tolerances.tol
+        still = 0
         for accepted in acg:
             if acg.broken:
                 break
@@ -84,7 +87,8 @@ class Subproblem:
                     return "solved"
                 if verdict := test():
                     return verdict
-                if acg.B * acg.L_max <= 1e-6 * sigma * acg.mu:
+                still += length(acg.xt - acg.y) <= 10 * EPS * length(acg.y)
+                if still > MOST_STILL or acg.B * acg.L_max <= 1e-6 * sigma * acg.mu:
                     return "spent"
             yield self.y.iterate()
         return "broken"

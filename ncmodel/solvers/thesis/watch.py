@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Generator
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
+
 from ncmodel.arrays import EPS, length
 from ncmodel.solvers.state import Iterate, Outcome, Status
+from ncmodel.solvers.thesis.acg import restarted
 from ncmodel.solvers.thesis.envelope import Position
 
 PATIENCE = 30  # outer steps without any sign of progress
+CORRECTIONS = 100  # steps of R.ACG at each stride along a ray
 FAR = 1e13  # times the size of x: an objective still falling steadily there is taken to be unbounded
 
 
@@ -37,7 +42,7 @@ class Watch:
         self.last = self.mark = start  # `mark` is where progress was last seen
         self.marked_at, self.path = 0, 0.0
         self.bounded = start.at.envelope.problem.h.radius() < math.inf
-        self.next_probe, self.probed_size = 8, length(start.at.x)
+        self.next_probe, self.probed, self.fall = 8, start, math.inf
 
     def check(self, z: Position, refined: Position, error: float) -> Ending | None:
         """After an outer step to z. `error` says how far the certificate of `refined` is from enough."""
@@ -50,12 +55,25 @@ class Watch:
             self.best, self.record = refined, error
         if self.steps - self.marked_at > PATIENCE + self.steps // 10:
             return self.stalled()
-        size = length(z.at.x)
-        if not self.bounded and (self.steps >= self.next_probe or size > 1e6 * (1 + self.probed_size)):
-            self.next_probe, self.probed_size = 2 * self.steps, size
-            if far := _follow_ray(previous, z):
-                return Ending(z, "diverged", "The objective falls without bound along a ray.", far)
-        return None
+        leapt = length(z.at.x) > 1e6 * (1 + length(self.probed.at.x))
+        return (
+            self._probe(previous, z)
+            if not self.bounded and (leapt or self.steps >= self.next_probe)
+            else None
+        )
+
+    def _probe(self, previous: Position, z: Position) -> Ending | None:
+        """Look for a ray to minus infinity; with more effort if the value has been falling steadily."""
+        earlier, fall = self.probed, self.probed.phi - z.phi
+        steady = self.steps >= 32 and fall > 1.5 * self.fall > 0
+        self.next_probe, self.probed, self.fall = 2 * self.steps, z, fall
+        far = _follow_ray(earlier, z, CORRECTIONS) if steady else _follow_ray(previous, z, 0)
+        if far is None:
+            return None
+        ray = far.at.x - z.at.x
+        index = int(np.argmax(np.abs(ray)))
+        culprit = f"{z.at.envelope.problem.entry_name(index)} {'grows' if ray[index] > 0 else 'falls'}"
+        return Ending(z, "diverged", f"The objective falls without bound as {culprit}.", far)
 
     def _has_moved(self, z: Position) -> bool:
         """Whether the value changed beyond rounding, or x went some way in one direction."""
@@ -76,14 +94,21 @@ class Watch:
         return Ending(self.best, "stalled", message)
 
 
-def _follow_ray(previous: Position, z: Position) -> Position | None:
-    """The far end of the ray along the last step, if each tenfold stride at least doubles the fall."""
-    step = z.at.x - previous.at.x
+def _follow_ray(previous: Position, z: Position, corrections: int) -> Position | None:
+    """The far end of the ray through two points, if each tenfold stride at least doubles the fall.
+
+    An inexact direction climbs the side of a valley, so some steps of R.ACG may bring it back down.
+    """
+    envelope, step = z.at.envelope, z.at.x - previous.at.x
     fall, far = 100 * EPS * (abs(z.at.value) + abs(z.h)), None
     while 0 < length(step) < FAR * (1 + length(z.at.x)):
-        step = 10 * step
-        far = z.at.envelope.place(z.at.x + step)
-        if not 2 * fall < z.phi - far.phi:
+        far = envelope.place(z.at.x + 10 * step)
+        if not z.phi - far.phi > 9 * fall:
+            L = max(envelope.curvature())
+            steps = restarted(envelope, envelope.prox, envelope.project, far.at.x, 0.0, L)
+            for acg in itertools.islice(steps, corrections):
+                far = Position(acg.at_y, acg.prox_y.value)
+        if not z.phi - far.phi > 2 * fall:
             return None
-        fall = z.phi - far.phi
+        fall, step = z.phi - far.phi, far.at.x - z.at.x
     return far
