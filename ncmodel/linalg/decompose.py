@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
@@ -18,6 +18,9 @@ from ncmodel.arrays import Array, Shape
 from ncmodel.errors import SolverError
 
 Kind = Literal["eigh", "svd"]
+
+# Through one Gram matrix, sigma_1 / sigma_n multiplies the rounding error. Up to this it is accepted.
+GRAM_SPREAD = 100.0
 
 
 @dataclass
@@ -87,13 +90,57 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin decomposition (U, s, Vt), with s descending."""
     if (known := _recall("svd", matrix)) and (vectors := known.vectors()) is not None:
         return vectors[0], known.values.copy(), vectors[1]
-    return fresh_svd(matrix)
+    wide = matrix.shape[0] < matrix.shape[1]
+    thin = gram_svd(matrix.T if wide else matrix)
+    if thin is None or not thin.orthogonal:
+        return fresh_svd(matrix)
+    left = thin.frame @ thin.mix
+    return (thin.right, thin.values, left.T) if wide else (left, thin.values, thin.right.T)
 
 
 def singular_values(matrix: Array) -> Array:
     """The singular values, descending."""
-    known = _recall("svd", matrix)
-    return known.values.copy() if known else fresh_svd(matrix, vectors=False)[1]
+    if known := _recall("svd", matrix):
+        return known.values.copy()
+    thin = gram_svd(matrix.T if matrix.shape[0] < matrix.shape[1] else matrix)
+    return fresh_svd(matrix, vectors=False)[1] if thin is None else thin.values
+
+
+class GramSvd(NamedTuple):
+    """X = U diag(values) right^T with U = frame @ mix. Unless `orthogonal`, U is poor for tiny values."""
+
+    frame: Array
+    mix: Array
+    values: Array
+    right: Array
+    orthogonal: bool
+
+
+def gram_svd(tall: Array) -> GramSvd | None:
+    """The decomposition by matrix products, or None unless the matrix is thin enough for that to pay."""
+    if len(tall) < 5 * tall.shape[1] or tall.size < 2000:
+        return None
+    with np.errstate(all="ignore"):
+        gram = tall.T @ tall
+        if not 1e-200 < gram.trace() < 1e200:
+            return None
+    squares, vectors = fresh_eigh(gram)
+    if squares[0] * GRAM_SPREAD**2 >= squares[-1]:
+        values, right = np.sqrt(squares[::-1]), vectors[:, ::-1].copy()
+        return GramSvd(tall, right / values, values, right, True)
+    # The columns of X V are nearly orthogonal. Scaled, their Gram matrix keeps the small values too.
+    frame = tall @ vectors
+    gram = frame.T @ frame
+    lengths = np.sqrt(gram.diagonal())
+    inverse = 1 / np.where(lengths > 0, lengths, np.inf)
+    squares, mixing = fresh_eigh(gram * inverse * inverse[:, None])
+    roots = np.sqrt(np.maximum(squares, 0.0))
+    left, values, turn = fresh_svd(roots[:, None] * mixing.T * lengths)
+    if orthogonal := bool(squares[0] > 1e-3):
+        mix = (inverse[:, None] * mixing / roots) @ left
+    else:
+        mix = turn.T / np.where(values > 0, values, np.inf)
+    return GramSvd(frame, mix, values, vectors @ turn.T, orthogonal)
 
 
 def fresh_eigh(matrix: Array, vectors: bool = True) -> tuple[Array, Array]:

@@ -15,24 +15,38 @@ from ncmodel.arrays import EPS, Array, length
 from ncmodel.linalg.decompose import fresh_eigh, lapack
 
 BLOCK = 32
+REDUCTION_BLOCK = 8
 
 
 class Tridiagonal:
-    """`values` ascend. None, there or from a method, means that LAPACK failed or was inaccurate."""
+    """Eigenvalues ascend. A method returns None where LAPACK fails or would be inaccurate."""
 
     def __init__(self, matrix: Array) -> None:
         self.n = n = len(matrix)
         # With a blank column in front, the reflectors are laid out as those of a QR factorisation.
         store = np.empty((n + 1, n))
         store[0], store[1:] = 0.0, matrix
-        reduced = lapack().dsytrd(store[1:].T, lower=True, lwork=BLOCK * n, overwrite_a=True)
+        reduced = lapack().dsytrd(store[1:].T, lower=True, lwork=REDUCTION_BLOCK * n, overwrite_a=True)
         _, self._diagonal, self._beside, scales, failure = reduced
         self._reflectors, self._scales = store[:n].T, np.concatenate(([0.0], scales))
-        self.values: Array | None = None
-        if not failure and 1e-100 < length(self._diagonal) + length(self._beside) < 1e100:
-            values, failure = lapack().dsterf(self._diagonal, self._beside)
-            self.values = None if failure else values
-            self._rounding = EPS * max(-float(values[0]), float(values[-1]))
+        norm = float(np.abs(self._diagonal).max() + 2 * np.abs(self._beside).max())
+        self._usable, self._rounding = not failure and 1e-100 < norm < 1e100, EPS * norm
+
+    def values(self, order: int | None = None) -> Array | None:
+        """The eigenvalues of T, or of its leading block, which are Lanczos's estimates of the extreme ones."""
+        if not self._usable:
+            return None
+        order = order or self.n
+        values, failure = lapack().dsterf(self._diagonal[:order], self._beside[: order - 1])
+        return None if failure else values
+
+    def values_above(self, cut: float, most: int) -> Array | None:
+        """All eigenvalues above `cut`, by bisection, unless there are more than `most`."""
+        span = (self._diagonal, self._beside, 1, cut, 2 * self._rounding / EPS, 0, 0)
+        if not (cut < span[4] and 0 < lapack().dstebz(*span, span[4], "E")[0] <= most):
+            return None
+        count, values, *_, failure = lapack().dstebz(*span, 0.0, "E")
+        return None if failure else values[:count]
 
     def turn(self, columns: Array, back: bool = False) -> Array:
         """Q @ columns, or Q^T @ columns on the way back."""
@@ -71,7 +85,7 @@ class Tridiagonal:
         """
         beside = np.zeros((values.size, self.n))
         beside[:, :-1] = -self._beside
-        diagonal = (values + 32 * self._rounding * sides)[:, None] - self._diagonal
+        diagonal = (values + 16 * self._rounding * sides)[:, None] - self._diagonal
         *factors, failure = lapack().dgttrf(beside.ravel()[:-1], diagonal.ravel(), beside.ravel()[:-1])
         return None if failure else partial(_solve, factors)
 

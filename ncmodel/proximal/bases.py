@@ -5,12 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ncmodel.arrays import Array, length
-from ncmodel.linalg.decompose import fresh_eigh, fresh_svd
+from ncmodel.linalg.decompose import fresh_eigh, fresh_svd, gram_svd
 from ncmodel.linalg.tridiagonal import Tridiagonal
-from ncmodel.proximal.common import ratio
 
-# Through a Gram matrix, sigma_1 / sigma_i multiplies the rounding error. Up to this it is accepted.
-GRAM_SPREAD = 100.0
 # From this order on, up to one eigenvector in FEW is found without the others.
 PARTIAL_ORDER = 40
 FEW = 8
@@ -25,14 +22,18 @@ def symmetric_part(matrices: Array) -> Array:
 class Eigenbasis:
     """The ascending eigenvalues of a symmetric matrix. Its eigenvectors are found as they are asked for."""
 
-    def __init__(self, matrix: Array) -> None:
-        self.reduced = Tridiagonal(matrix) if len(matrix) >= PARTIAL_ORDER else None
+    def __init__(
+        self, matrix: Array, reduced: Tridiagonal | None = None, values: Array | None = None
+    ) -> None:
+        """Given `values` are true from the top down to some point, and only those vectors may be used."""
+        self.reduced = reduced or (Tridiagonal(matrix) if len(matrix) >= PARTIAL_ORDER else None)
         self._vectors: Array | None = None
         self._few: dict[bytes, tuple[Array, Array] | None] = {}
-        if self.reduced is not None and self.reduced.values is not None:
-            self.values = self.reduced.values
-        else:
-            self.values, self._vectors = fresh_eigh(matrix)
+        if values is None and self.reduced is not None:
+            values = self.reduced.values()
+        if values is None:
+            values, self._vectors = fresh_eigh(matrix)
+        self.values = values
 
     def vectors(self) -> Array:
         if self._vectors is None:
@@ -82,57 +83,37 @@ class Eigenbasis:
 
 
 class SingularBasis:
-    """The descending singular values of a matrix. `left` and `right` refer to it or its transpose, if taller.
+    """The descending singular values of a matrix. `left` and `right` are those of its tall orientation.
 
-    A thin matrix goes through Gram matrices, and its left vectors X v / sigma are formed on demand.
+    A thin matrix goes through Gram matrices, and its left vectors are formed on demand.
     """
 
     def __init__(self, matrix: Array, by_gram: bool = True) -> None:
         self.shape, self.wide = matrix.shape, matrix.shape[0] < matrix.shape[1]
         tall = matrix.T if self.wide else matrix
         self._left: Array | None = None
-        self._by_gram = by_gram and len(tall) >= 2 * tall.shape[1] and tall.size >= 2000
-        if not (self._by_gram and self._through_gram(tall)):
-            self._by_gram = False
+        self._orthogonal = True
+        if by_gram and (thin := gram_svd(tall)) is not None:
+            frame, self._mix, self.values, self.right, self._orthogonal = thin
+            self._frame = frame.copy(order="K") if frame is tall else frame
+        else:
             self._left, self.values, right = fresh_svd(tall)
             self.right = right.T
 
-    def _through_gram(self, tall: Array) -> bool:
-        gram = tall.T @ tall
-        if not 1e-200 < gram.trace() < 1e200:
-            return False
-        squares, vectors = fresh_eigh(gram)
-        # The matrix is `_frame` @ `_turn` @ right.T, where `_frame` is ours to keep.
-        if squares[0] * GRAM_SPREAD**2 >= squares[-1]:
-            self.values, self.right = np.sqrt(squares[::-1]), vectors[:, ::-1].copy()
-            self._frame, self._turn = tall.copy(order="K"), self.right
-            return True
-        # The columns of X V are nearly orthogonal. Scaled, their Gram matrix keeps the small values too.
-        self._frame = tall @ vectors
-        gram = self._frame.T @ self._frame
-        lengths = np.sqrt(gram.diagonal())
-        inverse = ratio(1.0, lengths)
-        squares, mixing = fresh_eigh(gram * inverse * inverse[:, None])
-        _, self.values, turn = fresh_svd(np.sqrt(np.maximum(squares, 0.0))[:, None] * mixing.T * lengths)
-        self._turn, self.right = turn.T, vectors @ turn.T
-        return True
-
     def resolves(self, values: Array) -> bool:
         """Whether `compose(values)` is accurate: X v / sigma carries the rounding of the largest value."""
-        if not self._by_gram:
-            return True
-        return bool(self.values[0] * ratio(values, self.values).max() <= GRAM_SPREAD * length(values))
+        return self._orthogonal or bool((self.values[0] * values <= 100 * length(values) * self.values).all())
 
     def left(self, index: Array) -> Array:
         if self._left is None:
             if index.size < self.values.size:
-                return self._frame @ (self._turn[:, index] * ratio(1.0, self.values[index]))
-            self._left = self._frame @ (self._turn * ratio(1.0, self.values))
+                return self._frame @ self._mix[:, index]
+            self._left = self._frame @ self._mix
         return self._left if index.size == self.values.size else self._left[:, index]
 
     def vectors(self) -> tuple[Array, Array] | None:
         """U and V^T of the matrix as given, or None if U would not be orthogonal."""
-        if self._by_gram and not self.values[-1] > 1e-6 * self.values[0]:
+        if not self._orthogonal:
             return None
         left = self.left(np.arange(self.values.size))
         return (self.right, left.T) if self.wide else (left, self.right.T)
@@ -144,7 +125,7 @@ class SingularBasis:
         """U diag(values) V^T, in the shape of the matrix."""
         index = values.nonzero()[0]
         if self._left is None and 2 * index.size > values.size:
-            left, right = self._frame, (self._turn * ratio(values, self.values)) @ self.right.T
+            left, right = self._frame, (self._mix * values) @ self.right.T
         else:
             left, right = self.left(index), (self.right[:, index] * values[index]).T
         matrix: Array = right.T @ left.T if self.wide else left @ right

@@ -8,12 +8,17 @@ import numpy as np
 
 from ncmodel.arrays import Array, length
 from ncmodel.linalg.decompose import eigenvalues, remember
+from ncmodel.linalg.tridiagonal import Tridiagonal
 from ncmodel.proximal.base import ProxFunction, ProxPoint
 from ncmodel.proximal.bases import Eigenbasis, symmetric_part
 from ncmodel.proximal.common import balanced_step, quietly, undefined
 from ncmodel.proximal.eigen_jacobian import Symmetriser, eigen_jacobian
 from ncmodel.proximal.jacobians import Deferred
-from ncmodel.proximal.spectral import SpectralFunction, assemble
+from ncmodel.proximal.spectral import SUBTRACTABLE, SpectralFunction, assemble
+
+# From this order on, a few eigenvalues by bisection are cheaper than all of them.
+BISECTION_ORDER = 80
+LANCZOS_STEPS = 20
 
 
 class OnEigenvalues(SpectralFunction):
@@ -21,7 +26,7 @@ class OnEigenvalues(SpectralFunction):
 
     def __init__(self, n: int, inner: ProxFunction) -> None:
         super().__init__(n * n, n, inner)
-        self.n = n
+        self.n, self._floor = n, float(inner.bounds()[0].min(initial=math.inf))
 
     def _symmetric(self, x: Array) -> Array:
         return symmetric_part(x.reshape(self.n, self.n).astype(float, copy=False))
@@ -38,16 +43,54 @@ class OnEigenvalues(SpectralFunction):
             matrix, skew = symmetric_part(given), (given - given.T) / (2 * step)
         if skew is not None and self.inner.is_zero:
             return ProxPoint(matrix.ravel(), 0.0, skew.ravel(), Symmetriser(self.n))
-        basis = Eigenbasis(matrix)
-        if not math.isfinite(length(basis.values)):
-            return undefined(self.size)
-        at = self.inner.prox(basis.values, step)
-        point, subgradient = assemble(matrix, basis, at, step)
+        reduced = Tridiagonal(matrix) if self.n >= BISECTION_ORDER and self._floor > -math.inf else None
+        if reduced is not None and (found := self._from_the_top(matrix, reduced, step)) is not None:
+            basis, at, point, subgradient = found
+        else:
+            basis = Eigenbasis(matrix, reduced)
+            if not math.isfinite(length(basis.values)):
+                return undefined(self.size)
+            at = self.inner.prox(basis.values, step)
+            point, subgradient = assemble(matrix, basis, at, step)
         if skew is not None:
             subgradient += skew
         remember(self, "eigh", point, np.maximum.accumulate(at.point), basis.vectors)
         jacobian = None if at.jacobian is None else Deferred(eigen_jacobian, basis, at, step)
         return ProxPoint(point.ravel(), at.value, subgradient.ravel(), jacobian)
+
+    def _from_the_top(
+        self, matrix: Array, reduced: Tridiagonal, step: float
+    ) -> tuple[Eigenbasis, ProxPoint, Array, Array] | None:
+        """The prox from the few eigenvalues above a cut, if it sends all others to their lower bound.
+
+        The others are raised to the cut. If they land on the bound from there, they do so from below too.
+        """
+        estimates = reduced.values(LANCZOS_STEPS)
+        if estimates is None:
+            return None
+        values = np.full(self.n, estimates[0])
+        values[-LANCZOS_STEPS:] = estimates
+        rises, most = self.inner.prox(values, step).point - self._floor, self.n // 30
+        count = np.count_nonzero(rises)
+        if not 0 < count <= most:
+            return None
+        cut = values[-count] - 1.0001 * rises[-count]
+        top = reduced.values_above(cut, most)
+        if top is None:
+            return None
+        values[:], values[-top.size :] = cut, top
+        at = self.inner.prox(values, step)
+        if at.point[0] != self._floor:
+            return None
+        basis = Eigenbasis(matrix, reduced, values)
+        if basis.few((at.point != self._floor).nonzero()[0]) is None:
+            return None
+        point = basis.compose(at.point)
+        subgradient = matrix - point
+        if length(subgradient) < SUBTRACTABLE * length(at.point):
+            return None
+        subgradient /= step
+        return basis, at, point, subgradient
 
     @quietly
     def project(self, u: Array) -> Array:

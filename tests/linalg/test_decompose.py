@@ -53,7 +53,7 @@ def test_a_failed_driver_is_replaced_by_the_next(monkeypatch):
     check_svd(X)
     check_eigh(X + X.T)
     assert_allclose(h.project(X.ravel()), expected, atol=1e-13)
-    fail(monkeypatch, "dsyevr", "dsterf")
+    fail(monkeypatch, "dsyevr", "dsterf", "dstebz")
     check_eigh(X + X.T)
     assert_allclose(h.project(X.ravel()), expected, atol=1e-13)
     fail(monkeypatch, "dgesvd", "dsyev")

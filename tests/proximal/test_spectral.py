@@ -17,11 +17,12 @@ from ncmodel.proximal import (
 )
 from tests.proximal.catalogue import check_jacobian, l1
 
-N = 72
+N = 96
 SYMMETRIC = {
     "spectraplex": Simplex(1, N),
     "Fantope": Simplex(1, N, 3.0, upper=1.0),
     "few positive": Separable(N, 2.5),
+    "top of a box": Separable(N, 2.0, 2.95),
     "few negative": Separable(N, -2.5),
     "both ends": l1(N, 2.5),
     "box": Separable(N, -0.5, 0.5),
@@ -33,6 +34,8 @@ SPECTRA = {
     "spread": np.linspace(-3, 3, N),
     "repeated": np.repeat([-2.9, 0.1, 2.7, 3.1], [2, N - 7, 3, 2]),
     "clustered": np.r_[np.linspace(-3, 1, N - 4), 3 + 1e-13 * np.arange(4)],
+    "two apart": np.r_[np.linspace(-1, 1, N - 2), 2.7, 3.1],
+    "a pair apart": np.r_[np.linspace(-1, 1, N - 2), 3.1, 3.1],
     "constant": np.full(N, 0.2),
 }
 
@@ -82,6 +85,14 @@ def test_functions_of_singular_values(shape, values, inner):
     assert norm(at.subgradient.reshape(shape) - (U * expected.subgradient) @ V.T) <= 1e-13 * values[0]
     if inner.lipschitz() > 1e-3 or inner.is_indicator or values[-1] > 0.1:  # differences need room
         check_jacobian(h, u, 1.0, rng, atol=1e-4)
+
+
+def test_an_eigenvalue_hidden_from_the_first_estimates_is_not_missed():
+    rng = np.random.default_rng(0)
+    matrix, V = np.zeros((N, N)), frame(rng, N - 1, N - 1)
+    matrix[:-1, :-1], matrix[-1, -1] = (V * np.r_[np.linspace(-1, 1, N - 2), 3]) @ V.T, 2.5
+    point = OnEigenvalues(N, Simplex(1, N)).project(matrix.ravel())
+    assert point[-1] == pytest.approx(0.25)
 
 
 def test_an_inner_function_with_no_jacobian_gives_none():
