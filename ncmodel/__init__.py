@@ -1,6 +1,7 @@
 """A modelling layer for nonconvex composite optimisation."""
 
 from ncmodel.atoms.arithmetic import multiply
+from ncmodel.atoms.custom import custom_prox, custom_smooth, elementwise
 from ncmodel.atoms.elementwise import (
     asin,
     atan,
@@ -52,11 +53,11 @@ __all__ = [
     "Constant", "Constraint", "CurvatureError", "DataError", "DomainError", "Expression", "NcmodelError",
     "NcmodelWarning", "Parameter", "ParameterError", "ParseError", "ShapeError", "SolverError", "UsageError",
     "Variable", "__version__", "abs", "asin", "atan", "bmat", "concatenate", "constraint", "cos", "cosh",
-    "cumsum", "diag", "diff", "eigenvalues", "einsum", "entr", "erf", "exp", "hstack", "huber", "indicator",
-    "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min", "log", "log1p", "log_det", "log_sum_exp",
-    "logistic", "matmul", "max", "max_over", "maximum", "mcp", "mean", "min", "minimum", "multiply", "neg",
-    "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer", "pos", "power", "prod", "prox", "quad_form",
-    "quad_over_lin", "rel_entr", "reshape", "scad", "sigma", "sigma_max", "sigmoid", "sin", "sinh", "smooth",
-    "spectral", "sqrt", "square", "stack", "sum", "sum_largest", "sum_squares", "tan", "tanh", "trace",
-    "transpose", "tv", "vdot", "vec", "vstack",
+    "cumsum", "custom_prox", "custom_smooth", "diag", "diff", "eigenvalues", "einsum", "elementwise", "entr",
+    "erf", "exp", "hstack", "huber", "indicator", "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min",
+    "log", "log1p", "log_det", "log_sum_exp", "logistic", "matmul", "max", "max_over", "maximum", "mcp",
+    "mean", "min", "minimum", "multiply", "neg", "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer",
+    "pos", "power", "prod", "prox", "quad_form", "quad_over_lin", "rel_entr", "reshape", "scad", "sigma",
+    "sigma_max", "sigmoid", "sin", "sinh", "smooth", "spectral", "sqrt", "square", "stack", "sum",
+    "sum_largest", "sum_squares", "tan", "tanh", "trace", "transpose", "tv", "vdot", "vec", "vstack",
 ]  # fmt: skip
