@@ -6,15 +6,24 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from ncmodel.arrays import Array, Shape
+from ncmodel.arrays import EPS, Array, Shape
 from ncmodel.errors import UsageError
 from ncmodel.expressions.constraints import as_constraints
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    MIXED,
+    NONNEGATIVE,
+    WHOLE,
+    Interval,
+    scaled,
+    widened,
+)
+from ncmodel.expressions.interval_maps import image, schur_norm, sizes
 from ncmodel.expressions.leaves import Constant, as_expression
 from ncmodel.expressions.registry import ATOMS, NUMPY, OPERATORS
 from ncmodel.expressions.shapes import broadcast, filled, unbroadcast
@@ -24,11 +33,28 @@ Values = Sequence[Array]
 Tangents = Sequence[Array | None]  # None for an argument that does not move
 
 
+class Known(Protocol):
+    """What the curvature calculus knows of a node's arguments. Each fact is worked out when it is asked for."""
+
+    def __getitem__(self, k: int) -> Interval:
+        """The range of argument k."""
+
+    def radius(self, k: int) -> float:
+        """A bound on its Euclidean norm."""
+
+    def norm(self, k: int) -> float:
+        """A bound on its largest singular value."""
+
+    def eigenvalues(self, k: int) -> Interval:
+        """The range of the eigenvalues of its symmetric part."""
+
+
 class Atom(Expression):
     """A function of other nodes, on dense arrays. No method changes an array that it is given."""
 
     takes_operators: ClassVar[bool] = False  # its constant arguments may be sparse or linear operators
     nonsmooth: ClassVar[bool] = False
+    basis: str = "declared"  # of the bounds that `declared` gives
 
     def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
         self.shape = shape
@@ -103,9 +129,39 @@ class Atom(Expression):
         """The user's own (m, M) for each entry, as a function of the first argument."""
         return None, None
 
+    def defined_on(self, k: int) -> Interval:
+        """The node has no value when argument k is outside this."""
+        return next((Interval(lower, upper) for j, lower, upper in self.domain() if j == k), WHOLE)
+
+    def span(self, known: Known) -> Interval:
+        """The range of each entry."""
+        return WHOLE
+
+    def radius(self, known: Known) -> float:
+        """A bound on the Euclidean norm, where the ranges of the entries do not give the best one."""
+        return math.inf
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        """The range of any entry's partial derivatives in the entries of argument k."""
+        return WHOLE
+
+    def monotonicity(self, k: int, known: Known) -> int:
+        return self.slopes(k, known).sign()
+
+    def gain(self, k: int, known: Known) -> float:
+        """A Lipschitz constant in argument k."""
+        return self.slopes(k, known).length(self.args[k].shape) * math.sqrt(self.size)
+
+    def bends(self, known: Known) -> Interval:
+        """The range of the eigenvalues of any entry's Hessian in the arguments. At a kink it is unbounded."""
+        return NONNEGATIVE * float(sign) if (sign := self.convexity()) else WHOLE
+
 
 class Linear(Atom):
-    """Linear in all its arguments together. Its derivatives ignore `args` and `saved`."""
+    """Linear in all its arguments together. Its derivatives ignore `args` and `saved`.
+
+    The facts given here are those of one argument and coefficients that are nonnegative.
+    """
 
     def polynomial_degree(self) -> float:
         return max(arg.degree for arg in self.args)
@@ -114,9 +170,34 @@ class Linear(Atom):
         pairs = zip(tangents, self.args, strict=True)
         return self.evaluate(*(np.zeros(arg.shape) if t is None else t for t, arg in pairs))
 
+    def span(self, known: Known) -> Interval:
+        return image(self.evaluate, [known[0]], [self.args[0].shape])
+
+    def radius(self, known: Known) -> float:
+        return scaled(self.gain(0, known), known.radius(0))
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return NONNEGATIVE
+
+    def gain(self, k: int, known: Known) -> float:
+        ones = np.ones(self.args[0].shape)
+        return schur_norm(self.evaluate(ones), self.pullback(0, np.ones(self.shape), [ones], None))
+
+
+class Rearrangement(Linear):
+    """Each entry is a copy of an entry of its argument; `gain` is for those that copy none twice."""
+
+    def span(self, known: Known) -> Interval:
+        return known[0].moved(self.args[0].shape, self.evaluate)
+
+    def gain(self, k: int, known: Known) -> float:
+        return 1.0
+
 
 class Multilinear(Atom):
     """Linear in each argument, the others being fixed. `pullback(k, ...)` ignores `args[k]` and `saved`."""
+
+    coefficient_sign = 1  # shared by the coefficients of all the products that it sums
 
     def polynomial_degree(self) -> float:
         return sum(arg.degree for arg in self.args)
@@ -124,6 +205,30 @@ class Multilinear(Atom):
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         parts = [self.evaluate(*args[:k], t, *args[k + 1 :]) for k, t in enumerate(tangents) if t is not None]
         return functools.reduce(np.add, parts)
+
+    def unsigned(self, *args: Any) -> Any:
+        return self.coefficient_sign * self.evaluate(*args)
+
+    def unsigned_pullback(self, k: int, bar: Array, *others: Any) -> Any:
+        return self.coefficient_sign * self.pullback(k, bar, [*others[:k], None, *others[k:]], None)  # type: ignore[list-item]
+
+    def span(self, known: Known) -> Interval:
+        ranges = [known[k] for k in range(len(self.args))]
+        return image(self.unsigned, ranges, [arg.shape for arg in self.args]) * float(self.coefficient_sign)
+
+    def monotonicity(self, k: int, known: Known) -> int:
+        signs = [known[j].sign() for j in range(len(self.args)) if j != k]
+        return 0 if 0 in signs else MIXED if MIXED in signs else self.coefficient_sign * math.prod(signs)
+
+    def gain(self, k: int, known: Known) -> float:
+        others = [sizes(known[j], arg.shape) for j, arg in enumerate(self.args) if j != k]
+        rows = self.unsigned(*others[:k], np.ones(self.args[k].shape), *others[k:])
+        return schur_norm(rows, self.unsigned_pullback(k, np.ones(self.shape), *others))
+
+    def radius(self, known: Known) -> float:
+        return min(
+            scaled(self.gain(k, known), known.radius(k)) for k, arg in enumerate(self.args) if arg.degree
+        )
 
 
 class Elementwise(Atom):
@@ -142,6 +247,9 @@ class Elementwise(Atom):
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         parts = [t * self.partial(k, args, saved) for k, t in enumerate(tangents) if t is not None]
         return filled(functools.reduce(np.add, parts), self.shape)
+
+    def gain(self, k: int, known: Known) -> float:
+        return math.sqrt((self.slopes(k, known) ** 2).unbroadcast(self.shape, self.args[k].shape).hull().hi)
 
 
 class RowReduction(Atom):
@@ -167,6 +275,21 @@ class RowReduction(Atom):
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         change: Array = (self.gradients(args[0], saved.reshape(-1, 1)) * tangents[0]).sum(axis=1)
         return change.reshape(self.shape)
+
+    def gain(self, k: int, known: Known) -> float:
+        return math.sqrt(self.row_sums(self.slopes(0, known) ** 2).hull().hi)
+
+    def row_sums(self, entries: Interval) -> Interval:
+        rows = self.args[0].shape
+        return entries.total(rows, (1,)).moved((rows[0], 1), lambda end: end.reshape(self.shape))
+
+    def on_ends(self, rows: Interval) -> Interval:
+        """The range of a reduction that is nondecreasing, from its values at the ends of its argument's."""
+        shape = self.args[0].shape
+        used = (1, shape[1]) if rows.is_uniform else shape
+        ends = [self.reduce(np.broadcast_to(end, used)).reshape(() if rows.is_uniform else self.shape)
+                for end in (rows.lo, rows.hi)]  # fmt: skip
+        return widened(ends[0], ends[1], (shape[1] + 8) * EPS)
 
 
 def as_operand(item: Any) -> Expression:

@@ -90,6 +90,11 @@ class Constraint:
     def __str__(self) -> str:
         return text(self, 2000)
 
+    def _repr_latex_(self) -> str:
+        from ncmodel.display.latex import notebook_latex
+
+        return notebook_latex(self)
+
     def __repr__(self) -> str:
         return f"Constraint({text(self)})"
 

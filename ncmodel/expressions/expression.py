@@ -95,6 +95,11 @@ class Expression:
     def __repr__(self) -> str:
         return f"Expression({text(self)}, shape={self.shape})"
 
+    def _repr_latex_(self) -> str:
+        from ncmodel.display.latex import notebook_latex
+
+        return notebook_latex(self)
+
     __add__, __radd__ = forward_operator("+"), reflected_operator("+")
     __sub__, __rsub__ = forward_operator("-"), reflected_operator("-")
     __mul__, __rmul__ = forward_operator("*"), reflected_operator("*")

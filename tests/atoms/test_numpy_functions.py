@@ -17,8 +17,9 @@ sum mean prod max min amax amin cumsum diff diag diagflat transpose ravel var st
 flip flipud fliplr rot90 triu tril squeeze atleast_1d atleast_2d atleast_3d matrix_transpose trapezoid
 linalg.norm linalg.vector_norm linalg.matrix_norm linalg.svdvals add.reduce multiply.reduce maximum.reduce
 minimum.reduce logaddexp.reduce add.accumulate"""
-BINARY = """add subtract multiply divide power float_power maximum minimum fmax fmin hypot logaddexp logaddexp2
-arctan2 dot inner vdot outer kron matmul vecdot cross append convolve polyval add.outer subtract.outer
+BINARY = """add subtract multiply divide power float_power maximum minimum
+fmax fmin hypot logaddexp logaddexp2 arctan2 dot inner vdot outer kron matmul vecdot cross append
+convolve polyval add.outer subtract.outer
 multiply.outer divide.outer power.outer maximum.outer minimum.outer logaddexp.outer"""
 OTHERS = """
 sp.expit(x); sp.erf(x); sp.erfc(x); sp.ndtr(x); sp.logit(x); sp.log_expit(x); sp.entr(x); sp.exp10(x)
@@ -37,16 +38,20 @@ np.linalg.norm(T, axis=(0, 2)); np.linalg.norm(Y, keepdims=True); np.linalg.vect
 np.linalg.matrix_power(X, 5); np.linalg.multi_dot([x, X, Y]); np.linalg.solve(np.eye(3) + 1, Y)
 np.linalg.svd(Y, compute_uv=False); np.linalg.eigvalsh(X + X.T); np.trace(T, 1, 1, 2); np.trace(X, -1)
 np.sum(T, 1, float); np.sum(T, 1, None, None, True); np.sum(a=x, dtype=None, out=None); np.exp(x, dtype=float)
-np.mean(T, axis=(0, 1), keepdims=True); np.max(Y, 0, None); np.cumsum(Y, 1, float); np.add.reduce(Y, axis=None)
+np.mean(T, axis=(0, 1), keepdims=True); np.max(Y, 0, None)
+np.cumsum(Y, 1, float); np.add.reduce(Y, axis=None)
 np.var(T, 1, ddof=1); np.std(Y, axis=0, keepdims=True); np.ptp(Y, 1); np.average(Y, 1, [1, 2, 3, 4])
 np.average(x, weights=y); np.diff(Y, 2); np.diff(Y, axis=0, prepend=0); np.diff(x, append=y)
 np.trapezoid(x, y); np.trapezoid(Y, dx=0.1, axis=0); np.trapezoid(Y, x, axis=0); np.polyval([1, 2, 3], X)
 np.polyval(z, [1.0, 2.0]); np.convolve(z, [1, 2], 'same'); np.convolve([1, 2, 3, 4], x, 'same')
 np.convolve(z, [1, 2, 3], 'valid'); np.convolve(x, z, 'same')
-np.reshape(T, (4, 6), 'F'); np.ravel(Y, 'F'); np.transpose(T, (1, 2, 0)); np.squeeze(c, 1); np.expand_dims(Y, (0, 2))
-np.swapaxes(T, 0, -1); np.moveaxis(T, 0, -1); np.rollaxis(T, 2); np.broadcast_to(x, (2, 3)); np.broadcast_to(c, (3, 3))
+np.reshape(T, (4, 6), 'F'); np.ravel(Y, 'F'); np.transpose(T, (1, 2, 0))
+np.squeeze(c, 1); np.expand_dims(Y, (0, 2))
+np.swapaxes(T, 0, -1); np.moveaxis(T, 0, -1); np.rollaxis(T, 2)
+np.broadcast_to(x, (2, 3)); np.broadcast_to(c, (3, 3))
 np.roll(z, 2); np.roll(Y, -1); np.roll(T, (1, 2), (0, 2)); np.flip(T, 1); np.rot90(Y, 3); np.resize(x, (2, 4))
-np.tile(x, 2); np.tile(x, (2, 2)); np.tile(Y, 2); np.tile(t, 3); np.repeat(Y, 2); np.repeat(Y, [1, 0, 2], axis=0)
+np.tile(x, 2); np.tile(x, (2, 2)); np.tile(Y, 2); np.tile(t, 3)
+np.repeat(Y, 2); np.repeat(Y, [1, 0, 2], axis=0)
 np.take(Y, [0, 5]); np.take(T, [[0, 1], [2, 2]], axis=1); np.take(x, 7, mode='wrap'); np.delete(Y, 1, 0)
 np.take_along_axis(Y, np.array([[0], [3], [1]]), 1); np.insert(x, 1, t); np.insert(Y, 2, x, axis=1)
 np.insert(np.ones(2), 0, t); np.append(X, Y, 1); np.pad(Y, 1); np.pad(z, (1, 2), 'reflect')

@@ -43,11 +43,13 @@ T.swapaxes(0, 1); T.transpose(1, 0, 2); T.transpose((2, 0, 1)); Y.transpose(); z
 T.reshape(4, -1); T.reshape((6, 4), order='F'); Y.flatten('F'); Y.ravel(); t.reshape(1, 1)
 z[-1]; z[1:4]; z[::-2]; z[3:1]; z[[0, 0, -1]]; z[np.int64(2)]; z[None]; t[None]; t[...]; z[range(1, 3)]
 Y[1]; Y[:, 2]; Y[1, 2]; Y[..., None]; Y[[0, 2], [1, -1]]; Y[np.ix_([0, 2], [1, 3])]; Y[1, [0, 0]]; Y[[]]
-Y[np.arange(12).reshape(3, 4) % 3 == 0]; Y[[True, False, True]]; Y[:, np.arange(4) > 1]; z[np.eye(2, dtype=int)]
+Y[np.arange(12).reshape(3, 4) % 3 == 0]; Y[[True, False, True]]
+Y[:, np.arange(4) > 1]; z[np.eye(2, dtype=int)]
 T[0, :, [1, 2]]; T[[0, 1], :, [1, 2]]; T[:, [0, 1], [1, 2]]; T[..., 0]; T[1, ..., ::-1]; T[np.eye(2, 3) > 0]
 X[np.triu_indices(3, 1)]; T[:, None, [0, 2]]; Y[np.array([1], np.uint8)]
 np.hstack([x, 1.0, t, z]); np.hstack([X, Y]); np.vstack([x, X, np.ones(3)]); np.vstack([t, 2.0])
-np.stack([x, y], axis=-1); np.stack((X, np.eye(3)), 1); np.concatenate([X, Y], 1); np.concatenate([X, z], None)
+np.stack([x, y], axis=-1); np.stack((X, np.eye(3)), 1)
+np.concatenate([X, Y], 1); np.concatenate([X, z], None)
 x + [t, 1, 2 * t]; [[t, 1, 0], [0, t, 1]] @ x; x * np.array([x[1], 2, t]); X + [x, y, [1, 2, 3]]
 """
 
