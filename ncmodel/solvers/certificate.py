@@ -51,7 +51,7 @@ def refute(run: Run[Composite], iterate: Iterate) -> str:
 
 def is_subgradient(h: ProxFunction, x: Array, w: Array, tol: float, distance: float = 0.0) -> bool:
     """w is a subgradient at x exactly when prox_{t h}(x + t w) = x. Here t balances the rounding of x and w."""
-    size, slope = length(x), length(w)
+    size, slope = length(x) + h.offset_length(), length(w)
     step = (size or distance or 1.0) / (slope or tol or 1.0)
     moved = length(h.prox(x + step * w, step).point - x)
     return moved <= distance + 1e-3 * step * tol + ROUNDING * (size + step * slope)

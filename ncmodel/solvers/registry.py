@@ -13,7 +13,7 @@ from ncmodel.solvers.driver import Limits, Solution, drive
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Method, Run
 
-SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S")
+SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S", "CG")
 _HOMES = {"fast": "fast.methods", "static": "thesis", "relaxed": "thesis"}
 VARIANTS = tuple(_HOMES)
 
@@ -25,7 +25,8 @@ def method(solver: str, variant: str) -> Method:
     methods: Mapping[tuple[str, str], Method]
     methods = importlib.import_module(f"ncmodel.solvers.{_HOMES[variant]}").METHODS
     if (solver, variant) not in methods:
-        raise SolverError(f"{solver} has no {variant} variant; use variant='fast' or another solver.")
+        other = "static" if variant == "fast" or solver == "CG" else "fast"
+        raise SolverError(f"{solver} has no {variant} variant; use variant={other!r} or another solver.")
     return methods[solver, variant]
 
 

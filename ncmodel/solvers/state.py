@@ -92,3 +92,5 @@ class Method:
     parameters: Callable[[Any], dict[str, float]] = lambda problem: {}
     # For the plan: the complexity bound, or the assumption that could not be shown.
     guarantee: Callable[[Any], str] = lambda problem: "Only the certificate holds."
+    # For the plan: parameters that are measured at the start, at the cost of a few gradients.
+    first_values: Callable[[Run[Any]], dict[str, float]] = lambda run: {}

@@ -32,12 +32,12 @@ def set_defaults(run: Run[Composite], known: tuple[Array, Linearization, Array] 
         setattr(tolerances, name, RELATIVE * run.memory["sizes"][name] if applies[name] else 0.0)
 
 
-def term_sizes(x: Array, at: Linearization) -> Array:
+def term_sizes(x: Array, at: Linearization, constants: float = 1.0) -> Array:
     """For each row of g, the size of the terms that it adds up. Random signs keep them from cancelling."""
     signs = np.random.default_rng(0).uniform(0.5, 1.5, x.size) * np.resize([1.0, -1.0, -1.0], x.size)
     linear = at.pushforward(x)
     sizes: Array = np.maximum(np.abs(linear), np.abs(at.pushforward(signs * x)))
-    return np.nan_to_num(np.maximum(sizes, np.abs(at.maps)), posinf=0.0)
+    return np.nan_to_num(np.maximum(sizes, constants * np.abs(at.maps)), posinf=0.0)
 
 
 def term_slopes(problem: Composite, at: Linearization) -> Array:

@@ -44,6 +44,7 @@ class Core:
     def __init__(self, oracle: Oracle, h: Nonsmooth, model: Model, curvature: float) -> None:
         self.oracle, self.h, self.model = oracle, h, model
         self.curvature, self.lam = curvature, 1e4 / curvature
+        self.stalls_allowed = 3
         self.blur = 0.0  # noise in f that its size does not explain, as when its terms cancel
 
     def descend(self, point: Point) -> Iterator[Trial]:
@@ -68,7 +69,7 @@ class Core:
                     continue
             else:
                 stalls += 1
-                if stalls == 3:
+                if stalls >= self.stalls_allowed:
                     return
                 self.model.forget()
                 centre, fallen, net, spent = point, 0.0, None, 50

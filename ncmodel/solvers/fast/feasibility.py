@@ -74,7 +74,7 @@ class Finding:
     verdict: Literal["feasible", "infeasible", "local"]
     x: Array
     violation: float
-    culprits: list[Coupling]
+    culprits: list[str]
 
 
 def least_violation(
@@ -124,7 +124,16 @@ def least_violation(
         verdict = "feasible"
     elif _is_proof(sub, sub.point, 1e-2) and all(each.convex() for each in culprits):
         verdict = "infeasible"
-    return Finding(verdict, detail.x, length(detail.residuals), culprits)
+    names = dict.fromkeys(
+        name for each in culprits for name in _names(each, shares[each.rows] / shares.max())
+    )
+    return Finding(verdict, detail.x, length(detail.residuals), list(names))
+
+
+def _names(coupling: Coupling, shares: Array) -> list[str]:
+    if coupling.row_name is None:
+        return [coupling.name]
+    return [coupling.row_name(int(row)) for row in np.argsort(-shares)[:1000] if shares[row] > 1e-6]
 
 
 def _is_proof(sub: Subproblem, point: Point, leeway: float = 1.0) -> bool:

@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 from ncmodel.errors import SolverError
+from ncmodel.solvers.fast import working_set
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.registry import SOLVERS
 from ncmodel.solvers.state import Method, Run, Steps
+
+SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S")
+DIRECTIONAL = (
+    "delta: aim at a point within delta of one whose unit directional derivatives are all above -delta"
+)
+
+
+def _maxima(problem: Composite) -> list[str]:
+    return [each.name for each in problem.couplings if each.kind == "max"] + [
+        each.name for each in problem.saddles
+    ]
 
 
 def check(solver: str, problem: Composite) -> None:
     """Refuse a problem with parts that the solver has no place for."""
-    maxima = [each.name for each in problem.couplings if each.kind == "max"]
-    maxima += [each.name for each in problem.saddles]
-    others = [each for each in problem.couplings if each.kind != "max"]
+    maxima, others = _maxima(problem), [each for each in problem.couplings if each.kind != "max"]
     suffix = ".S" if maxima else ""
     if maxima and not solver.endswith(".S"):
         remedy = "AIP.AL.S" if others else "AIPP.S"
@@ -31,14 +41,63 @@ def check(solver: str, problem: Composite) -> None:
 
 def steps(solver: str, run: Run[Composite]) -> Steps:
     check(solver, run.problem)
+    if run.options.get("directional") is not None:
+        from ncmodel.solvers.thesis import smoothing
+
+        smoothing.aim_at_directional(
+            run, smoothing.DIRECTIONAL.check("directional", run.options["directional"])
+        )
+    if working_set.applies(run.problem):
+        return working_set.steps(run)
     return Strategy(run, hold_multipliers=solver.startswith("AIP.QP")).steps()
 
 
 def parameters(solver: str, problem: Composite) -> dict[str, float]:
+    """theta is the constant of the descent test."""
     check(solver, problem)
     return {"theta": 4.0}
 
 
+def first_values(solver: str, run: Run[Composite]) -> dict[str, float]:
+    """The first prox step, penalty and smoothing parameter xi, and the most that xi may become."""
+    check(solver, run.problem)
+    sub = Strategy(run, solver.startswith("AIP.QP")).first_subproblem()
+    found = {"lam": sub.core.lam}
+    smoothing = [each.xi for each in sub.lagrangian.inner_maxima]
+    penalties = []
+    for coupling, envelope in zip(run.problem.couplings, sub.lagrangian.envelopes, strict=True):
+        penalty = envelope.penalty if isinstance(envelope.penalty, float) else float(envelope.penalty.max())
+        (smoothing if coupling.kind == "max" else penalties).append(penalty)
+    if penalties:
+        found["penalty"] = max(penalties)
+    if smoothing:
+        found["xi"], found["xi_max"] = max(smoothing), max(sub.smoothing_caps())
+    return found
+
+
+def guarantee(problem: Composite) -> str:
+    constants = problem.constants()
+    if problem.couplings or problem.saddles:
+        return (
+            "Only the certificate holds. Each round is a run of AIPP, but the penalties and multipliers follow "
+            "adaptive rules under which the number of rounds has no bound."
+        )
+    if not math.isfinite(constants.m + constants.M):
+        return "Only the certificate holds: the curvature has no finite bound (m, M)."
+    return (
+        "The certificate holds. Every step passes AIPP's descent test, with ACG as a safety net, so "
+        "O(sqrt(m M) (phi_0 - phi_min) / tol^2) gradient calls should suffice up to a logarithm; that bound is "
+        "proved only for the static and relaxed variants."
+    )
+
+
 METHODS = {
-    (solver, "fast"): Method(partial(steps, solver), {}, partial(parameters, solver)) for solver in SOLVERS
+    (solver, "fast"): Method(
+        partial(steps, solver),
+        {"directional": DIRECTIONAL} if solver.endswith(".S") else {},
+        partial(parameters, solver),
+        guarantee,
+        partial(first_values, solver),
+    )
+    for solver in SOLVERS
 }

@@ -12,10 +12,10 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ncmodel.arrays import Array, inner, length
+from ncmodel.arrays import Array, length
+from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.divergence import Divergence
 from ncmodel.solvers.fast.escalation import Escalation
-from ncmodel.solvers.fast.point import Point
 from ncmodel.solvers.fast.stopping import Stopping
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
@@ -24,90 +24,105 @@ from ncmodel.solvers.state import Iterate
 # "unbounded": the objective falls without end, and the violation does not keep pace.
 Ending: TypeAlias = Literal["converged", "stalled", "stuck", "diverged", "unbounded"]
 ROUND_REDUCTION = 0.03
+LONG_ROUND = 150  # Newton steps
 
 
 class MultiplierLoop:
-    def __init__(self, sub: Subproblem, hold_multipliers: bool, second_order: bool) -> None:
-        self.sub, self.hold_multipliers = sub, hold_multipliers
+    def __init__(self, sub: Subproblem, second_order: bool) -> None:
+        self.sub = sub
         self.stopping, self.divergence = Stopping(sub), Divergence(sub)
         self.escalation = Escalation(sub, second_order)
         self.iterate = sub.lagrangian.iterate(sub.point)
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
-        self.rounds = 0
-        self._decades: list[
-            tuple[float, float]
-        ] = []  # the violation and |p|, each time the first fell tenfold
+        self._is_linear = all(each.affine for each in sub.problem.couplings)
+        self._decades: list[tuple[float, float]] = []  # the violation and |p|, at each tenfold fall
 
     def run(self) -> Generator[Iterate, None, Ending]:
         """It may be run again, to go on."""
         sub, stalls = self.sub, 0
         while True:
-            self.stopping.refresh()
             first = sub.point
             ending = yield from self._round()
-            self.rounds += 1
-            if ending == "rescaled":
+            level = sub.levels.get("constraint")
+            if ending == "again":
                 continue
             if ending == "overshot":
-                sub.levels["constraint"].multiply(10)
+                assert level is not None
+                level.multiply(10)
                 sub.rebase(first)
-                if sub.levels["constraint"].value > 1e12 * sub.levels["constraint"].first:
+                if level.value > 1e12 * level.first:
                     return "diverged"
                 continue
             if ending not in ("solved", "stalled"):
                 return ending
+            self.stopping.refresh(self.iterate)
             unmet = self.stopping.unmet(self.iterate)
             if ending == "stalled" and not unmet:
                 stalls += 1
                 if (verdict := self._at_stall(stalls)) is not None:
                     return verdict
             self._update(unmet)
-            level = sub.levels.get("constraint")
             if level and "constraint" in unmet and level.value > self.patience * level.at_halving:
                 return "stuck"
-            if any(each.value > 1e30 * each.first for each in sub.levels.values()):
+            if sub.point.f == math.inf or any(each.value > 1e30 * each.first for each in sub.levels.values()):
                 return "stalled"
 
-    def _round(self) -> Generator[Iterate, None, Ending | Literal["solved", "overshot", "rescaled"]]:
+    def _round(self) -> Generator[Iterate, None, Ending | Literal["solved", "overshot", "again"]]:
         sub, stopping, tolerances = self.sub, self.stopping, self.sub.run.tolerances
         target = ROUND_REDUCTION * sub.residual()
         self.iterate = sub.lagrangian.iterate(sub.point)
-        if stopping.reached(self.iterate, sub.point.x):
+        if stopping.reached(self.iterate):
             return "converged"
-        scale = sub.lagrangian.scale
         enough = 0.0 if "tol" in tolerances.automatic else tolerances.tol
         weights = sub.rows_of("constraint") if "constraint" in sub.levels else None
         allowed = max(10 * self._violation(weights), 1 + length(sub.point.x), sub.reach)
+        if (self._is_linear or sub.point.x.size > scaling.SMALL) and sub.is_bounded:
+            allowed = math.inf  # there is nowhere to run
         steepest = 1e12 * max(length(sub.point.gradient), sub.core.curvature * sub.reach)
-        while True:
-            for point, moved in sub.core.descend(sub.point):
-                if moved:
-                    sub.point, self.iterate = point, sub.lagrangian.iterate(point)
-                yield self.iterate
-                if moved:
-                    if stopping.reached(self.iterate, point.x):
-                        return "converged"
-                    if weights is not None:
-                        if self._violation(weights) > max(allowed, self.divergence.slack(point)):
-                            return "overshot"
-                        if length(point.gradient) > steepest and "constraint" in stopping.unmet(self.iterate):
-                            return "diverged"
-                    if self.divergence.is_endless(point, self.iterate):
-                        return "unbounded"
-                    solved = sub.levels and point.v is not None and length(point.v) <= target
-                    if (solved or self.iterate.stationarity <= enough) and stopping.unmet(self.iterate):
+        sub.core.stalls_allowed, scale, began = 3, sub.lagrangian.scale, stopping.steps
+        for point, moved in sub.core.descend(sub.point):
+            if moved:
+                sub.point, self.iterate = point, sub.lagrangian.iterate(point)
+            yield self.iterate
+            if moved:
+                if stopping.reached(self.iterate):
+                    return "converged"
+                if stopping.certified is self.iterate:  # what remains is polish, and not worth a fight
+                    sub.core.stalls_allowed = 1
+                if weights is not None:
+                    if self._violation(weights) > max(allowed, self.divergence.slack(point)):
+                        return "overshot"
+                    if length(point.gradient) > steepest and "constraint" in stopping.unmet(self.iterate):
+                        return "diverged"
+                if self.divergence.is_endless(point, self.iterate):
+                    return "unbounded"
+                if sub.levels and point.v is not None and stopping.unmet(self.iterate):
+                    if length(point.v) <= target or self.iterate.stationarity <= enough:
                         return "solved"
-                if self.escalation.is_due() and self.escalation.escalate():
-                    if sub.lagrangian.scale is not scale:  # lengths have other units now
-                        self.divergence = Divergence(sub)
-                        stopping.forget()
-                        return "rescaled"
-                    break
-            else:
-                sub.residual()
-                self.iterate = sub.lagrangian.iterate(sub.point)
-                stopping.reached(self.iterate, sub.point.x)
-                return "stalled"
+                if stopping.steps - began > LONG_ROUND and self._eases_valley():
+                    return "again"
+            if self.escalation.is_due() and self.escalation.escalate():
+                if sub.lagrangian.scale is not scale:  # lengths have other units now
+                    self.divergence = Divergence(sub)
+                    stopping.forget()
+                return "again"
+        sub.residual()
+        self.iterate = sub.lagrangian.iterate(sub.point)
+        stopping.reached(self.iterate)
+        return "stalled"
+
+    def _eases_valley(self) -> bool:
+        """A large penalty on curved rows makes a narrow valley that even Newton's steps only creep along."""
+        sub = self.sub
+        if self._is_linear or not self.escalation.second_order or sub.holds_multipliers:
+            return False
+        steep = [each for each in sub.levels.values() if each.value > 1e3 * each.first and each.eased < 5]
+        for level in steep:
+            level.ease()
+        if steep:
+            sub.multipliers = sub.point.detail.multipliers
+            sub.rebase()
+        return bool(steep)
 
     def _violation(self, weights: Array | None) -> float:
         return 0.0 if weights is None else length(weights * self.sub.point.detail.residuals)
@@ -117,43 +132,41 @@ class MultiplierLoop:
 
     def _at_stall(self, stalls: int) -> Ending | None:
         """The residuals of the couplings are met, and the core can do no more."""
-        sub, stopping = self.sub, self.stopping
+        sub, certified = self.sub, self.stopping.certified
         if self.divergence.is_bottomless(sub.point):
             return "unbounded"
-        if stopping.certified is not None and sub.run.tolerances.met_by(stopping.certified):
-            self.iterate = stopping.certified
+        if certified is not None and sub.run.tolerances.met_by(certified):
+            self.iterate = certified
             return "converged"
         lowered = [each for each in sub.levels.values() if each.value > 10 * each.first]
-        if stalls < 6 and lowered and not self.hold_multipliers:  # a large penalty magnifies rounding
+        if stalls < 6 and lowered and not sub.holds_multipliers:  # a large penalty magnifies rounding
             for level in lowered:
                 level.multiply(0.1)
             return None
-        return "converged" if stopping.excuses(self.iterate) else "stalled"
+        return "converged" if self.stopping.excuses(self.iterate) else "stalled"
 
     def _update(self, unmet: list[str]) -> None:
-        sub = self.sub
-        point: Point = sub.point
+        sub, detail = self.sub, self.sub.point.detail
+        maxima = list(zip(sub.lagrangian.inner_maxima, detail.maxima, sub.saddle_weights, strict=True))
         for kind, level in sub.levels.items():
             if kind not in unmet:
                 level.rest()
                 continue
-            parts = [sub.rows_of(kind) * point.detail.residuals] if sub.problem.couplings else []
+            parts = [sub.rows_of(kind) * detail.residuals] if sub.problem.couplings else []
             if kind == "max":
-                for each, best, weight in zip(
-                    sub.lagrangian.inner_maxima, point.detail.maxima, sub.saddle_weights, strict=True
-                ):
-                    parts.append(weight / each.xi * (best.x - each.centre))
-            held = kind == "constraint" and self.hold_multipliers
-            level.update(np.concatenate(parts), eager=held or self.escalation.solves_quickly())
-        for each, best in zip(sub.lagrangian.inner_maxima, point.detail.maxima, strict=True):
+                parts += [weight / each.xi * (best.x - each.centre) for each, best, weight in maxima]
+            held = kind == "constraint" and sub.holds_multipliers
+            # On linear rows Newton's method does not mind a large penalty.
+            level.update(np.concatenate(parts), held or (self.escalation.second_order and self._is_linear))
+        for each, best, _ in maxima:
             each.centre = best.x
         if sub.problem.couplings:
-            sub.multipliers = point.detail.multipliers
-            if "constraint" in unmet and not self.hold_multipliers:
+            sub.multipliers = detail.multipliers
+            if "constraint" in unmet and not sub.holds_multipliers:
                 self._watch_multipliers()
-            if self.hold_multipliers:
+            if sub.holds_multipliers:
                 sub.multipliers = np.where(sub.rows_of("constraint") > 0, 0.0, sub.multipliers)
-            sub.weigh(point.detail.at)
+            sub.weigh(detail.at)
         sub.rebase()
 
     def _watch_multipliers(self) -> None:
@@ -163,12 +176,10 @@ class MultiplierLoop:
         violation = self._violation(weights)
         if decades and violation > decades[-1][0] / 10:
             return
-        scaled = sub.multipliers[weights > 0] / weights[weights > 0]
-        decades.append((violation, math.sqrt(inner(scaled, scaled))))
+        decades.append((violation, length(sub.multipliers[weights > 0] / weights[weights > 0])))
         sizes = np.array([size for _, size in decades[-5:]])
-        linear = all(each.affine for each in sub.problem.couplings if each.kind == "constraint")
-        if linear and len(sizes) == 5 and violation > 0 and (sizes[1:] > 2 * sizes[:-1]).all():
-            self.hold_multipliers = True
+        if self._is_linear and len(sizes) == 5 and violation > 0 and (sizes[1:] > 2 * sizes[:-1]).all():
+            sub.holds_multipliers = True
             level = sub.levels["constraint"]
             level.multiply(max(1.0, sizes[-1] / violation / level.value))
             level.rest()

@@ -41,6 +41,7 @@ class NewtonCore(Core):
         self.jacobians, self.hessian = Jacobians(sub), Hessian(sub, fit)
         self.damping = length(sub.point.gradient if sub.point.v is None else sub.point.v) / sub.reach
         self.works = True
+        self._bends = fit is not None or not all(each.affine for each in sub.problem.couplings)
         self._at: Array | None = None
 
     def _step(
@@ -58,10 +59,6 @@ class NewtonCore(Core):
     def _newton_step(
         self, point: Point, centre: Point, floor: float
     ) -> Generator[Trial, None, tuple[Point | None, float, int]]:
-        if self._at is not point.x:
-            self._at = point.x
-            self.jacobians.move_to(point)
-            self.hessian.move_to(point)
         x, shift = point.x, 1 / self.lam
         away = x - centre.x
         gradient = point.gradient + shift * away
@@ -77,13 +74,20 @@ class NewtonCore(Core):
                 continue
             if not (found.change < 0 and ss > EPS**2 * inner(x, x)):
                 break
-            new = self.h.attach(self.oracle(found.to.point), found.to)
+            predicted = found.change - self.damping * ss / 2
+            new, change, ratio = self._try(point, found.to, away, predicted, floor)
             calls += 1
-            change = math.inf if new.f == math.inf else rise(point, new, s, found.to.subgradient, floor)
-            ratio = (change + shift * (inner(away, s) + ss / 2)) / (found.change - self.damping * ss / 2)
+            if -1e6 < ratio < 0.5 and self._bends:
+                # Step back into a curved valley: remove the part of the gradient that the model did not foresee.
+                fix = self._propose(new, new.gradient + self.damping * s + shift * (away + s), shift, floor)
+                if fix is not None and 0 < length(fix.to.point - new.x) < math.sqrt(ss):
+                    yield new, False
+                    other = self._try(point, fix.to, away, predicted, floor)
+                    new, change, ratio = other if other[2] > ratio else (new, change, ratio)
+                    calls += 1
             if ratio > 1e-4:
                 self._adapt(ratio, found, ss)
-                self._remember(point, new, s)
+                self._remember(point, new, new.x - x)
                 yield new, True
                 return new, change, calls
             yield new, False
@@ -91,6 +95,14 @@ class NewtonCore(Core):
             self.hessian.distrust()
         self.damping = damping
         return None, 0.0, calls
+
+    def _try(
+        self, point: Point, to: ProxPoint, away: Array, predicted: float, floor: float
+    ) -> tuple[Point, float, float]:
+        """The new point, the change of f + h, and the share of the predicted fall that came about."""
+        new, s = self.h.attach(self.oracle(to.point), to), to.point - point.x
+        change = math.inf if new.f == math.inf else rise(point, new, s, to.subgradient, floor)
+        return new, change, (change + inner(away + s / 2, s) / self.lam) / predicted
 
     def _adapt(self, ratio: float, found: Sample, ss: float) -> None:
         if ratio < 0.25:
@@ -101,6 +113,8 @@ class NewtonCore(Core):
             self.damping /= 5 if found.part == 1 else 2
 
     def _remember(self, old: Point, new: Point, s: Array) -> None:
+        if not s.any():
+            return
         y = new.gradient - old.gradient
         self.curvature = max(self.curvature, length(y) / length(s))
         if old.detail.multipliers is not None:
@@ -109,6 +123,10 @@ class NewtonCore(Core):
         self.hessian.learn(s, y, felt)
 
     def _propose(self, point: Point, gradient: Array, shift: float, floor: float) -> Sample | None:
+        if self._at is not point.x:
+            self._at = point.x
+            self.jacobians.move_to(point)
+            self.hessian.move_to(point)
         x, h, envelopes = point.x, self.h, self.sub.lagrangian.envelopes
         system = NewtonSystem(self.hessian.matrix)
         for block, each, jacobian in zip(

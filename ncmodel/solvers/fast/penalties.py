@@ -22,6 +22,7 @@ class Level:
     value: float
     first: float
     at_halving: float = 0.0  # the value when the residual last halved
+    eased: int = 0
     _least: float = math.inf
     _previous: Array | None = None
     _sizes: list[float] = field(default_factory=list)  # of the residual, at the present value
@@ -41,6 +42,11 @@ class Level:
     def multiply(self, factor: float) -> None:
         self.value *= factor
         self._sizes.clear()
+
+    def ease(self) -> None:
+        self.multiply(0.01)
+        self.rest()
+        self.eased += 1
 
     def rest(self) -> None:
         """The residual is within its tolerance."""

@@ -11,10 +11,11 @@ import numpy as np
 from ncmodel.arrays import Array, inner
 from ncmodel.proximal.base import ProxJacobian, ProxPoint
 from ncmodel.solvers.fast.point import Nonsmooth, Point, slope
+from ncmodel.solvers.fast.scaling import SMALL
 from ncmodel.solvers.fast.secant_jacobian import SecantJacobian
 
-FULL_MEMORY_SIZE = 100
 PAIRS = 10
+MOST_ENTRIES = 20_000_000  # in the pairs; very large problems keep fewer
 
 
 class QuasiNewton(ABC):
@@ -47,6 +48,10 @@ class QuasiNewton(ABC):
 
     def forget(self) -> None:
         self.stored = 0
+
+    def moved(self, size: int, before: Array, after: Array) -> QuasiNewton:
+        """A model in other variables, whose entries `after` are the entries `before` of this one."""
+        return quasi_newton(size, self.sigma)
 
     def learn(self, s: Array, y: Array, ss: float, yy: float) -> None:
         sy = inner(s, y)
@@ -99,13 +104,24 @@ class LimitedMemory(QuasiNewton):
 
     def __init__(self, size: int, sigma: float) -> None:
         super().__init__(size, sigma)
-        self._rows = np.empty((2 * PAIRS, size))
-        self._gram = np.zeros((2 * PAIRS, 2 * PAIRS))  # W W^T
+        self._pairs = max(3, min(PAIRS, MOST_ENTRIES // (2 * size)))
+        self._rows = np.empty((2 * self._pairs, size))
+        self._gram = np.zeros((2 * self._pairs, 2 * self._pairs))  # W W^T
         self._scaled = np.zeros_like(self._gram)  # the part of K that is divided by sigma
         self._fixed = np.zeros_like(self._gram)
 
+    def moved(self, size: int, before: Array, after: Array) -> QuasiNewton:
+        model = super().moved(size, before, after)
+        for age in range(max(self.stored - self._pairs, 0), self.stored):
+            pair = np.zeros((2, size))
+            i = 2 * (age % self._pairs)
+            pair[:, after] = self._rows[i : i + 2, before]
+            if inner(pair[0], pair[1]) > 0.5 * self._gram[i, i + 1]:
+                model.store(pair[0], pair[1])
+        return model
+
     def _compact(self) -> tuple[Array, Array]:
-        k = 2 * min(self.stored, PAIRS)
+        k = 2 * min(self.stored, self._pairs)
         return self._rows[:k], self._scaled[:k, :k] / self.sigma + self._fixed[:k, :k]
 
     def times(self, s: Array) -> Array:
@@ -119,9 +135,9 @@ class LimitedMemory(QuasiNewton):
         return self.sigma * inner(s, s) - inner(seen, np.linalg.solve(middle, seen))
 
     def store(self, s: Array, y: Array) -> None:
-        i = 2 * (self.stored % PAIRS)
+        i = 2 * (self.stored % self._pairs)
         self.stored += 1
-        k = 2 * min(self.stored, PAIRS)
+        k = 2 * min(self.stored, self._pairs)
         rows, gram, scaled = self._rows, self._gram, self._scaled
         rows[i], rows[i + 1] = s, y
         gram[i, :k] = gram[:k, i] = scaled[i, :k] = scaled[:k, i] = rows[:k] @ s
@@ -200,4 +216,4 @@ class FullMemory(QuasiNewton):
 
 
 def quasi_newton(size: int, sigma: float) -> QuasiNewton:
-    return FullMemory(size, sigma) if size <= FULL_MEMORY_SIZE else LimitedMemory(size, sigma)
+    return FullMemory(size, sigma) if size <= SMALL else LimitedMemory(size, sigma)

@@ -71,6 +71,10 @@ def row_norms(
         probes = np.eye(size) if exact else (rng.standard_normal(size) / PROBES**0.5 for _ in range(PROBES))
         for probe in probes:
             squares += at.pushforward(tied(problem, probe if scale is None else probe * scale)) ** 2
+        for coupling in () if exact else problem.couplings:
+            own = squares[coupling.rows]
+            middle = np.median(own) if own.size else 0.0
+            own[(own > middle / 30) & (own < 10 * middle)] = middle  # as much as the probes' luck explains
     for coupling, matrix in zip(problem.couplings, matrices, strict=True):
         if matrix is None:
             continue

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,17 @@ SETTLED = 1e-6  # x has settled when it stays within this share of its length
 SMALL_VIOLATION = 1e-6  # users compare a violation with 1, however large the terms are
 
 
+class Anchor(NamedTuple):
+    """A certified point that the iterates have stayed close to."""
+
+    z: Array
+    step: int
+    stationarity: float
+
+
 class Stopping:
     def __init__(self, sub: Subproblem) -> None:
         self.sub, self.tolerances = sub, sub.run.tolerances
-        self.certified: Iterate | None = None  # the latest iterate that met the tolerances
         self.steps = 0
         self._extent = length(sub.point.x)
         self._row_limits: Array | None = None  # on q, for rows too small to show in its norm
@@ -27,32 +35,43 @@ class Stopping:
 
     def forget(self) -> None:
         """Begin the watch on x anew."""
-        self.certified = None
-        self._anchor: tuple[Array, int, float] | None = None  # z, when it was reached, and its residual
+        self.certified: Iterate | None = None  # the latest iterate that met the tolerances
+        self._anchor: Anchor | None = None
         self._unsettled = math.inf  # a residual at which x was still moving
         self._first, self._patience, self._value = 0, 0, math.inf
 
-    def refresh(self) -> None:
-        """Measure the terms that the rows add up."""
-        sub, tolerances = self.sub, self.tolerances
-        couplings, point = sub.problem.couplings, sub.point
+    def refresh(self, iterate: Iterate) -> None:
+        """Set the automatic tolerances of the couplings from the terms that their rows add up."""
+        sub, tolerances, point = self.sub, self.tolerances, self.sub.point
         self._extent = max(self._extent, length(point.x))
-        names = {"max_tol" if each.kind == "max" else "feas_tol" for each in couplings} & tolerances.automatic
+        kinds = {each.kind for each in sub.problem.couplings}
+        names = {"max_tol" if kind == "max" else "feas_tol" for kind in kinds} & tolerances.automatic
         if not names:
             return
-        sizes = term_sizes(point.detail.x, point.detail.at)
-        sub.lagrangian.hidden_size = float(np.abs(sub.multipliers) @ sizes)
+        p = point.detail.multipliers
+        # A large constant in a row matters only through its rounding.
+        sizes = term_sizes(point.detail.x, point.detail.at, constants=1e-5)
+        sub.lagrangian.hidden_size = float(np.abs(p) @ sizes)
         sizes = np.maximum(sizes, self._least_length() / math.sqrt(point.x.size) / sub.weights)
-        constraints = sub.rows_of("constraint")
-        if "feas_tol" in names:
-            size = length(sizes[sub.rows_of("max") == 0])
-            tolerances.feas_tol = RELATIVE * size
-            if constraints.any():
-                small = SMALL_VIOLATION * max(1.0, math.sqrt(sizes.size) / 10)
-                tolerances.feas_tol = min(RELATIVE * size, max(small, 1e-5 * RELATIVE * size))
-                self._row_limits = constraints / (RELATIVE * length(constraints * sizes))
+
+        def allowed(rows: Array) -> float:
+            """q also moves the objective, by up to |p| |q|."""
+            size, price = length(sizes[rows]), length(p[rows])
+            slopes = (each.outer.lipschitz() for each in sub.problem.couplings if rows[each.rows].any())
+            price = max([price, *(slope for slope in slopes if slope < math.inf)])
+            if price > 0 and not sub.holds_multipliers:
+                size = min(size, max(10 * abs(iterate.value) / price, 1e-3 * size))
+            return RELATIVE * size
+
+        is_max, constraints = sub.rows_of("max") > 0, sub.rows_of("constraint")
         if "max_tol" in names and not sub.problem.saddles:
-            tolerances.max_tol = RELATIVE * length(sizes[sub.rows_of("max") > 0])
+            tolerances.max_tol = allowed(is_max)
+        if "feas_tol" in names:
+            tolerances.feas_tol = allowed(~is_max)
+            if "constraint" in kinds:
+                small = SMALL_VIOLATION * max(1.0, math.sqrt(sizes.size) / 10)
+                tolerances.feas_tol = min(tolerances.feas_tol, max(small, 1e-12 * length(sizes[~is_max])))
+                self._row_limits = constraints / (RELATIVE * length(constraints * sizes))
 
     def _least_length(self) -> float:
         """An answer of 0 has no digits to count, so lengths are not taken below this."""
@@ -60,7 +79,7 @@ class Stopping:
 
     def unmet(self, iterate: Iterate) -> list[str]:
         """The kinds of coupling whose residuals are too large."""
-        tolerances, kinds = self.tolerances, []
+        tolerances, kinds = self.tolerances, list[str]()
         if iterate.violation is None:
             return kinds
         if iterate.feasibility > tolerances.feas_tol:
@@ -74,45 +93,59 @@ class Stopping:
             kinds.append("max")
         return kinds
 
-    def reached(self, iterate: Iterate, z: Array) -> bool:
-        """Call it for each new iterate. With an automatic `tol`, x must also have stopped moving."""
+    def reached(self, iterate: Iterate) -> bool:
+        """Call it for each new point of the subproblem. With an automatic `tol`, x must also have settled."""
         self.steps += 1
         if not iterate.stationarity <= self.tolerances.tol or self.unmet(iterate):
             return False
         self.certified = iterate
-        if "tol" not in self.tolerances.automatic or iterate.stationarity == 0:
+        if "tol" in self.tolerances.automatic and not self._has_settled(iterate):
+            return False
+        return self.confirms(iterate)
+
+    def confirms(self, iterate: Iterate) -> bool:
+        """Whether the couplings' residuals still pass once the sizes are measured afresh."""
+        self.refresh(iterate)
+        return not self.unmet(iterate)
+
+    def _has_settled(self, iterate: Iterate) -> bool:
+        z, anchor = self.sub.point.x, self._anchor
+        if iterate.stationarity == 0:
             return True
         self._first = self._first or self.steps
         if iterate.value < self._value - SETTLED * abs(iterate.value):
             self._value, self._patience = iterate.value, self.steps + self._first + 100
         size = length(z)
         self._extent = max(self._extent, size)
-        if self._anchor and length(z - self._anchor[0]) <= SETTLED * max(size, self._least_length()):
-            return self.steps - self._anchor[1] >= max(2, self.steps // 20)
-        if self._anchor:
-            self._unsettled = self._anchor[2]
-        self._anchor = z, self.steps, iterate.stationarity
+        if anchor and length(z - anchor.z) <= SETTLED * max(size, self._least_length()):
+            stayed, wanted = self.steps - anchor.step, max(2, self.steps // 20)
+            # A direction of low curvature shows only once the rest of the residual is gone.
+            if z.size <= scaling.SMALL and iterate.stationarity > 1e-3 * anchor.stationarity:
+                wanted += 8
+            return stayed >= wanted
+        if anchor:
+            self._unsettled = anchor.stationarity
+        self._anchor = Anchor(z, self.steps, iterate.stationarity)
         return self.steps > min(self._patience, 3000 + 5 * self._first)
 
     def tighten(self, iterate: Iterate) -> None:
         """Report the tolerance that was really needed."""
         if "tol" in self.tolerances.automatic:
-            needed = max(self._unsettled, 2 * iterate.stationarity, self.rounding())
+            needed = max(self._unsettled, 2 * iterate.stationarity, self._rounding())
             self.tolerances.tol = min(self.tolerances.tol, needed)
 
-    def rounding(self) -> float:
+    def _rounding(self) -> float:
         """The least residual that can be told from 0 when its terms are added up."""
-        sub = self.sub
-        return 1e3 * EPS * length(sub.lagrangian.from_user(sub.point.gradient))
+        return 1e3 * EPS * length(self.sub.lagrangian.from_user(self.sub.point.gradient))
 
     def excuses(self, iterate: Iterate) -> bool:
         """At a stall, raise an automatic `tol` to the noise of the gradient, if that is all that is left."""
-        sub, tolerances = self.sub, self.tolerances
+        sub, tolerances, point = self.sub, self.tolerances, self.sub.point
         if "tol" not in tolerances.automatic or self.unmet(iterate):
             return False
-        point = sub.point
         shaken = sub.lagrangian(point.x * (1 + 4 * EPS * scaling.random_direction(sub.problem, sub.rng)))
-        noise = 10 * length(sub.lagrangian.from_user(shaken.gradient - point.gradient)) + self.rounding()
+        noise = 10 * length(sub.lagrangian.from_user(shaken.gradient - point.gradient)) + self._rounding()
+        # A gradient that jumps, as at a kink, is not noise.
         if shaken.f < math.inf and iterate.stationarity <= min(noise, 1e3 * tolerances.tol):
             tolerances.tol = max(tolerances.tol, 2 * iterate.stationarity)
             return True

@@ -33,9 +33,8 @@ class Strategy:
         self.best: Finding | None = None  # of the searches for a feasible point
 
     def steps(self) -> Steps:
-        run, problem = self.run, self.problem
-        start = self._start(problem.h.project(np.asarray(run.start, float)))
-        set_defaults(run, (start.x, start.at, start.gradient))
+        problem = self.problem
+        start = self._first_start()
         origin, outcome = start.x, None
         feasible = "constraint" in {each.kind for each in problem.couplings} and not self._violation(start)
         to_beat = self._objective(start) if feasible else math.inf
@@ -44,6 +43,7 @@ class Strategy:
                 known = self.best.x if self.best and self.best.verdict == "feasible" else None
                 start = self._start(self._nudged(origin, nudge) if known is None else known, origin)
             loop = self._loop(start, boost, attempt == 0)
+            loop.sub.holds_multipliers = self.hold_multipliers
             del start  # its linearisation may be large
             found = yield from self._attempt(loop)
             if found is None:
@@ -55,6 +55,14 @@ class Strategy:
             if not worse or attempt >= 2 or found.status != "converged" or problem.convex():
                 break
         return outcome or self._failure(loop)
+
+    def first_subproblem(self) -> Subproblem:
+        return self._loop(self._first_start(), 1.0, True).sub
+
+    def _first_start(self) -> Start:
+        start = self._start(self.problem.h.project(np.asarray(self.run.start, float)))
+        set_defaults(self.run, (start.x, start.at, start.gradient))
+        return start
 
     def _violation(self, start: Start) -> bool:
         return length(violations(self.problem, start.at)) > self.run.tolerances.feas_tol
@@ -95,7 +103,7 @@ class Strategy:
             sub = Subproblem(run, start, scale, self.rng)
             sub.resume(warmth, None if self.hold_multipliers else run.multipliers)
             if sub.point.f < math.inf:
-                return MultiplierLoop(sub, self.hold_multipliers, warmth.second_order)
+                return MultiplierLoop(sub, warmth.second_order)
         small = start.x.size <= scaling.SMALL
         fitted = small and problem.least_squares() is not None
         scale = scaling.first_scale(problem, start.x, fitted and run.start_is_given)
@@ -110,7 +118,7 @@ class Strategy:
             sub = Subproblem(run, start, scale, self.rng)
             sub.begin(boost)
             if sub.point.f < math.inf:
-                return MultiplierLoop(sub, self.hold_multipliers, False)
+                return MultiplierLoop(sub, fitted and start.x.size <= 30)
             start = self._start(self._nudged(start.x, 1e-3))
         raise DomainError("A constraint or a maximum has no finite derivative at the start, nor close to it.")
 
@@ -156,7 +164,7 @@ class Strategy:
             gaps = zip(sub.lagrangian.inner_maxima, iterate.maximizers, strict=True)
             iterate = replace(iterate, value=iterate.value + sum(each.gap(iterate.x, y) for each, y in gaps))
         run.memory["fast"] = sub.warmth(iterate.maximizers, loop.escalation.second_order)
-        if loop.hold_multipliers and not self.hold_multipliers:
+        if sub.holds_multipliers and not self.hold_multipliers:
             solver = "AIP.QP.S" if "max" in sub.levels else "AIP.QP"
             message = f"The multipliers grew without bound, so {solver}, which needs none, took over."
             return Outcome(iterate, "converged", message, solver)
@@ -223,7 +231,7 @@ class Strategy:
         if best is None or best.verdict == "feasible":
             message = "No penalty was large enough to keep the iterates near the constraints."
             return Outcome(loop.iterate, "stalled", message)
-        names = ", ".join(each.name for each in best.culprits[:5])
+        names = ", ".join(best.culprits[:5])
         names += f" and {len(best.culprits) - 5} more" if len(best.culprits) > 5 else ""
         least = f"the least violation found is {best.violation:.3g}"
         iterate = Iterate(best.x, self._objective(self._start(best.x)), feasibility=best.violation)

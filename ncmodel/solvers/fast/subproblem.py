@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import Array, inner, length
+from ncmodel.proximal.calculus import SupportFunction
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.core import Core, first_curvature
 from ncmodel.solvers.fast.lagrangian import Envelope, Lagrangian
@@ -49,6 +50,7 @@ class Subproblem:
         self.h = Nonsmooth(run.problem.h if scale is None else run.problem.h.rescaled(scale), run.counts)
         self.point = Point(self.lagrangian.from_user(start.x), start.at.value, start.gradient, 0.0)
         self.multipliers = np.zeros(self.problem.rows)
+        self.holds_multipliers = False  # of the constraints, at 0
         self.weights, self.norms = np.empty(0), np.empty(0)
         self.saddle_weights = [1.0] * len(self.problem.saddles)
         self.levels: dict[str, Level] = {}
@@ -62,6 +64,10 @@ class Subproblem:
     def matrices(self) -> list[Any]:
         return [coupling.matrix() if coupling.affine else None for coupling in self.problem.couplings]
 
+    @cached_property
+    def is_bounded(self) -> bool:
+        return self.problem.h.radius() < math.inf
+
     def rows_of(self, kind: str) -> Array:
         """The weights of the rows of one kind, and 0 for the others."""
         chosen = np.zeros(self.problem.rows)
@@ -72,7 +78,10 @@ class Subproblem:
 
     def weigh(self, at: Linearization, fresh: bool = False) -> None:
         problem = self.problem
-        if fresh or not all(each.affine for each in problem.couplings) and problem.h.size <= scaling.SMALL:
+        curved = [each for each in problem.couplings if not each.affine]
+        if problem.h.size > scaling.SMALL:  # one weight for a whole coupling is left to the level to correct
+            curved = [each for each in curved if each.kind == "constraint" and each.outer.separable().all()]
+        if fresh or curved:
             self.norms = scaling.row_norms(problem, at, self.lagrangian.scale, self.matrices, self.rng)
             reach = 1 + length(self.point.x)
             self.weights = row_weights(problem, at, self.norms, reach, None if fresh else self.weights)
@@ -150,22 +159,32 @@ class Subproblem:
         """Pass the present multipliers and penalties to the oracle."""
         problem, tolerances = self.problem, self.run.tolerances
         envelopes = self.lagrangian.envelopes = []
+        caps = iter(self.smoothing_caps())
         for coupling in problem.couplings:
             own, level = self.weights[coupling.rows], self.levels[coupling.kind].value
             even = own.size == 0 or own.min() == own.max()
             penalty = level * float(own.max(initial=0.0) or 1.0) ** 2 if even else level * own**2
             if coupling.kind == "max":
-                penalty = min(penalty, self._cap(2 * coupling.outer.lipschitz()))
+                penalty = min(penalty, next(caps))
             envelopes.append(Envelope(coupling, penalty, self.multipliers[coupling.rows]))
         for each, weight in zip(self.lagrangian.inner_maxima, self.saddle_weights, strict=True):
-            each.xi = min(self.levels["max"].value * weight**2, self._cap(each.saddle.domain.diameter()))
+            each.xi = min(self.levels["max"].value * weight**2, next(caps))
             # An error of e in the inner problem moves y by up to xi e, and the x-gradient with it.
             each.accuracy = 0.01 * min(tolerances.max_tol, tolerances.tol * weight / each.xi)
 
-    def _cap(self, diameter: float) -> float:
-        """The smoothing parameter at which any centre meets the tolerance."""
-        maxima = len(self.problem.saddles) + sum(each.kind == "max" for each in self.problem.couplings)
-        return 1.02 * math.sqrt(maxima) * diameter / (self.run.tolerances.max_tol or 1e-300) or math.inf
+    def smoothing_caps(self) -> list[float]:
+        """For each maximum, saddles last, the smoothing parameter at which any centre meets the tolerance."""
+        share = 1.02 * math.sqrt(len(self._diameters)) / (self.run.tolerances.max_tol or 1e-300)
+        return [share * diameter or math.inf for diameter in self._diameters]
+
+    @cached_property
+    def _diameters(self) -> list[float]:
+        outers = [each.outer for each in self.problem.couplings if each.kind == "max"]
+        found = [
+            each.set.diameter() if isinstance(each, SupportFunction) else 2 * each.lipschitz()
+            for each in outers
+        ]
+        return found + [each.domain.diameter() for each in self.problem.saddles]
 
     def rebase(self, point: Point | None = None) -> None:
         """Recompute a point after a change of the multipliers or penalties."""

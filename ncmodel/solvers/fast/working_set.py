@@ -1,0 +1,105 @@
+"""Working sets: when h keeps most entries at 0, solve in the others, and check the rest now and then."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ncmodel.arrays import Array, length
+from ncmodel.solvers.fast.strategy import Strategy
+from ncmodel.solvers.oracles import Composite
+from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, Tolerances
+from ncmodel.solvers.tolerances import set_defaults
+
+LEAST = 200  # entries in a working set
+REDUCTION = 0.1  # of the residual, while entries are still waiting to come in
+
+
+def applies(problem: Composite) -> bool:
+    if problem.restrict is None or problem.couplings or problem.saddles or problem.symmetrize:
+        return False
+    return problem.h.size >= 3 * LEAST and bool(problem.h.separable().all())
+
+
+def steps(run: Run[Composite]) -> Steps:
+    problem, tolerances, h = run.problem, run.tolerances, run.problem.h
+    assert problem.restrict is not None
+    x = h.project(np.asarray(run.start, float))
+    index, outcome, is_final = np.empty(0, int), None, False
+    memory: dict[str, Any] = run.memory.setdefault("working set", {})
+    for _ in range(50):
+        at = problem.evaluate(x)
+        run.counts.gradient_calls += 1
+        run.counts.prox_calls += 1
+        gradient = at.pullback(1.0, None) if math.isfinite(at.value) else np.full(x.size, math.inf)
+        if not 0 < length(gradient) < math.inf:
+            break
+        if outcome is None:
+            set_defaults(run, (x, at, gradient))
+        step = 1e-8 * (length(x) or 1.0) / length(gradient)
+        nearby = h.prox(x - step * gradient, step)
+        residual = gradient + nearby.subgradient
+        waiting = (x == 0) & (nearby.point != 0)
+        waiting[index] = False
+        if outcome is not None and is_final and not waiting.any():
+            subgradient = nearby.subgradient.copy()
+            subgradient[index] = outcome.iterate.subgradient
+            stationarity = length(gradient + subgradient)
+            if stationarity <= tolerances.tol:
+                return Outcome(
+                    Iterate(x, outcome.iterate.value, stationarity, subgradient=subgradient), "converged"
+                )
+            break
+        support = np.count_nonzero(x)
+        size = max(LEAST, 2 * support)
+        if 2 * size > x.size or not (support or waiting.any()):
+            break
+        # Among the entries that rest at 0, those with the steepest gradient are the likeliest to move next.
+        urge = np.where(residual == 0, -1 / np.abs(gradient), np.abs(residual))
+        urge[x != 0] = math.inf
+        chosen = np.sort(np.argpartition(-urge, size)[:size])
+        is_final = support + np.count_nonzero(waiting) <= size * 0.7
+        given = Tolerances(max(REDUCTION * length(residual), tolerances.tol / 2), 0.0, 0.0, frozenset())
+        own = replace(tolerances, tol=0.99 * tolerances.tol) if is_final else given
+        _carry_over(memory, chosen)
+        memory["sizes"], index = run.memory.get("sizes"), chosen
+        part = replace(problem.restrict(index), restrict=None, convex=problem.convex)
+        inner_run = replace(run, problem=part, start=x[index], tolerances=own, memory=memory)
+        outcome = yield from _widened(Strategy(inner_run, False).steps(), index, x.size)
+        if outcome.status != "converged":
+            break
+        x = _spread(outcome.iterate.x, index, x.size)
+    run.memory.pop("fast", None)
+    return (yield from Strategy(replace(run, start=x), False).steps())
+
+
+def _carry_over(memory: dict[str, Any], index: Array) -> None:
+    """Keep what the model knows about the entries that stay in the set."""
+    old, memory["index"] = memory.get("index"), index
+    warmth = memory.pop("fast", None)
+    if old is not None and warmth is not None and warmth.scale is None:
+        _, before, after = np.intersect1d(old, index, assume_unique=True, return_indices=True)
+        memory["fast"] = replace(
+            warmth, model=warmth.model.moved(index.size, before, after), second_order=False
+        )
+
+
+def _spread(part: Array, index: Array, size: int) -> Array:
+    whole = np.zeros(size)
+    whole[index] = part
+    return whole
+
+
+def _widened(inner: Steps, index: Array, size: int) -> Generator[Iterate, None, Outcome]:
+    """The steps in a working set as points of the whole problem, for which they have no certificate."""
+    while True:
+        try:
+            iterate = next(inner)
+        except StopIteration as finished:
+            outcome: Outcome = finished.value
+            return outcome
+        yield Iterate(_spread(iterate.x, index, size), iterate.value)
