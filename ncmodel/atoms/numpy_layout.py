@@ -14,6 +14,7 @@ from ncmodel.expressions.atom import as_operand, as_operands
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
+from ncmodel.expressions.partitioned import refuse_dask
 from ncmodel.expressions.registry import NUMPY, numpy_function
 from ncmodel.expressions.shapes import as_axes, described
 from ncmodel.expressions.text import text
@@ -21,6 +22,7 @@ from ncmodel.expressions.text import text
 
 def fixed(item: Any, role: str) -> Any:
     """An argument that must be plain numbers."""
+    refuse_dask(item, role)
     if isinstance(item, Constant):
         return dense(item.data)
     if isinstance(item, Expression) or hasattr(item, "relation"):

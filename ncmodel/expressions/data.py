@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array
 from ncmodel.errors import DataError
+from ncmodel.expressions.partitioned import Partitioned, is_dask, refuse_dask
 from ncmodel.linalg.lowrank import LowRank
 
 # Smaller arrays are copied, so that a buffer can be reused while a model is built. Larger ones are shared.
@@ -28,6 +29,8 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
         return np.float64(data), True
     if hasattr(data, "written"):
         raise DataError(f"{what} must be numbers, not an expression; use its .value.")
+    if is_dask(data):
+        return Partitioned(data, what), True  # each block is checked on its worker
     if is_operator(data):
         refuse_complex(data.dtype, what)
         return data, True
@@ -42,6 +45,8 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
 
 
 def as_float_array(data: Any, what: str) -> Array:
+    if isinstance(data, (list, tuple)) and data:
+        refuse_dask(data[0], f"{what}'s first entry")
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         raise DataError(f"{what} of shape {data.shape} has masked entries; fill or drop them.")
     if hasattr(data, "isna") and hasattr(data, "to_numpy"):  # pandas, whose missing values are not all NaN

@@ -13,6 +13,7 @@ from ncmodel.errors import ShapeError, UsageError
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.graph import DEEP, store_first, walk
 from ncmodel.expressions.numpy_calls import NOT_EQUAL, STRICT, as_object_array, by_numpy_names, call_numpy
+from ncmodel.expressions.partitioned import Partitioned, any_partitioned, refuse_dask
 from ncmodel.expressions.registry import ATOMS, OPERATORS
 from ncmodel.expressions.text import Written, text
 from ncmodel.linalg.lowrank import LowRank
@@ -73,9 +74,16 @@ class Expression:
     def value(self) -> Any:
         """The value at the variables' current values; None while one of them has none."""
         values: dict[Expression, Any] = {}
+        order = walk([self], lambda node: node.opaque)
+        if any_partitioned(order):
+            values = Partitioned.sum_values(order)
+            order = walk([self], lambda node: node.opaque or node in values)
         with np.errstate(all="ignore"):
-            for node in walk([self], lambda node: node.opaque):
-                data = node.evaluate_data(*(() if node.opaque else (values[arg] for arg in node.args)))
+            for node in order:
+                if node in values:
+                    data = values[node]
+                else:
+                    data = node.evaluate_data(*(() if node.opaque else (values[arg] for arg in node.args)))
                 if data is None:
                     return None
                 values[node] = data
@@ -109,7 +117,7 @@ class Expression:
     __rshift__ = __rlshift__ = relation(">>")
     __lshift__ = __rrshift__ = relation("<<")
     __le__, __ge__, __eq__ = relation("<="), relation(">="), relation("==")
-    __getitem__, __abs__ = forward_operator("[]"), atom_method("abs")
+    __abs__ = atom_method("abs")
     __hash__ = object.__hash__
     sum, mean, prod = atom_method("sum"), atom_method("mean"), atom_method("prod")
     max, min, cumsum = atom_method("max"), atom_method("min"), atom_method("cumsum")
@@ -125,6 +133,13 @@ class Expression:
         "//, % and round jump, and a model must be continuous. After a solve, apply them to .value."
     )
     __setitem__ = refusal("Expressions cannot be assigned to: fix entries by a constraint, x[0] == 1.")
+
+    def __getitem__(self, key: Any) -> Expression:
+        for part in key if isinstance(key, tuple) else (key,):
+            if type(part) is not int:
+                refuse_dask(part, "An index")
+        entries: Expression = OPERATORS["[]"](self, key)
+        return entries
 
     def __neg__(self) -> Any:
         return OPERATORS["negate"](self)

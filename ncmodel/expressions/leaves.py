@@ -13,6 +13,7 @@ from ncmodel.arrays import Array, Shape
 from ncmodel.errors import DataError, DomainError, ShapeError, UsageError
 from ncmodel.expressions.data import dense, describe_first, read_numbers
 from ncmodel.expressions.expression import Expression, as_shape
+from ncmodel.expressions.partitioned import is_dask, refuse_dask
 from ncmodel.expressions.registry import ATOMS
 from ncmodel.expressions.text import data_label, printable
 from ncmodel.linalg.lowrank import LowRank
@@ -71,6 +72,7 @@ class Named(Expression):
     def read(self, value: Any) -> tuple[Any, bool]:
         """A private copy of the value in this leaf's shape, and whether it is finite."""
         what = f"The value of {printable(self.name)}"
+        refuse_dask(value, what)
         data, finite = read_numbers(value, what)
         if data.shape == self.shape:
             return data.copy() if hasattr(data, "copy") else data, finite
@@ -219,7 +221,7 @@ def holds_expression(item: Any) -> bool:
         item = item.tolist()
     if isinstance(item, (list, tuple)):
         return any(not isinstance(entry, (float, int)) and holds_expression(entry) for entry in item)
-    return isinstance(item, Expression)
+    return isinstance(item, Expression) or is_dask(item)
 
 
 def scalar_of(node: Expression) -> float | None:

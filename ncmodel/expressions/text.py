@@ -110,4 +110,5 @@ def data_label(data: Any) -> str:
         if data.ndim == 1 and data.size <= 4:
             return "[" + ", ".join(format(entry, ".4g" if floats else "") for entry in np.asarray(data)) + "]"
     kind = "array" if isinstance(data, np.ndarray) else "sparse" if hasattr(data, "nnz") else "operator"
+    kind = "Dask array" if hasattr(data, "held") else kind
     return f"<{'x'.join(map(str, data.shape))} {kind}>"
