@@ -81,7 +81,8 @@ class Corrected(ProxJacobian):
 
     def __init__(self, base: ProxJacobian, terms: Sequence[tuple[Array, Array]]) -> None:
         if isinstance(base, Corrected):
-            base, terms = base.base, [*base.terms, *terms]
+            terms = [*base.terms, *terms]
+            base = base.base
         self.base: ProxJacobian = base
         self.terms: Sequence[tuple[Array, Array]] = terms
 

@@ -155,7 +155,8 @@ class Separable(ProxFunction):
 
     def _slopes(self, x: Array) -> tuple[Numbers, Numbers]:
         """The ends of the subdifferential at x, without the box."""
-        least = most = 0.0
+        least: Numbers = 0.0
+        most: Numbers = 0.0
         if self._sloped:
             least = np.where(x > self.center, self.right, self.left)
             most = np.where(x < self.center, self.left, self.right)

@@ -122,6 +122,21 @@ class Simplex(ProxFunction):
         return Corrected(Diagonal(self.size, free), [(coefficients, normals)])
 
     @quietly
+    def nearest_subgradient(self, at: ProxPoint, gradient: Array) -> Array:
+        """Fit each row's multiplier to its free entries, and let the bounds take up what they can."""
+        x, own, descent = (flat.reshape(self.rows, -1) for flat in (at.point, at.subgradient, -gradient))
+        above, below = x > self._lower, x < self._upper
+        normals = (above & below) * self._weights
+        tau = row_dots(normals, descent) / row_dots(normals, normals)
+        if not self.equality:
+            tau = np.maximum(tau, 0.0) * (row_dots(normals, own) > 0)
+        priced = tau[:, None] * self._weights
+        fitted = np.where(np.where(descent > priced, below, above), priced, descent)
+        errors = fitted - descent, own - descent
+        better = row_dots(errors[0], errors[0]) < row_dots(errors[1], errors[1])
+        return np.where((better & np.isfinite(tau))[:, None], fitted, own).ravel()
+
+    @quietly
     def multipliers(self, x: Array, subgradient: Array) -> dict[str, Array]:
         step = balanced_step(x, subgradient)
         tau, shifted = self._threshold(x + step * subgradient)

@@ -34,7 +34,7 @@ class OnSingularValues(SpectralFunction):
         if not math.isfinite(length(basis.values)):
             return undefined(self.size)
         at = self.inner.prox(basis.values, step)
-        if not basis.resolves(at.point):
+        if not (basis.resolves(at.point) and basis.resolves(at.subgradient)):
             basis = SingularBasis(matrix, by_gram=False)
             at = self.inner.prox(basis.values, step)
         point, subgradient = assemble(matrix, basis, at, step)

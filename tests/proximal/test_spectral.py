@@ -15,6 +15,7 @@ from ncmodel.proximal import (
     Simplex,
     SupportFunction,
 )
+from ncmodel.solvers.certificate import is_subgradient
 from tests.proximal.catalogue import check_jacobian, l1
 
 N = 96
@@ -93,6 +94,12 @@ def test_an_eigenvalue_hidden_from_the_first_estimates_is_not_missed():
     matrix[:-1, :-1], matrix[-1, -1] = (V * np.r_[np.linspace(-1, 1, N - 2), 3]) @ V.T, 2.5
     point = OnEigenvalues(N, Simplex(1, N)).project(matrix.ravel())
     assert point[-1] == pytest.approx(0.25)
+
+
+def test_rounding_in_a_thin_matrix_of_rank_one_does_not_spoil_the_subgradient():
+    h = OnSingularValues((2000, 30), l1(30, 1e-4))
+    at = h.prox(np.ones(h.size), 1.0)
+    assert is_subgradient(h, at.point, at.subgradient, 1e-12)
 
 
 def test_an_inner_function_with_no_jacobian_gives_none():
