@@ -1,0 +1,1 @@
+"""The grammar of model files, installed as `ncmodel.grammar`."""

@@ -1,0 +1,287 @@
+"""A model's statements, run in order to make a problem."""
+
+from __future__ import annotations
+
+import gc
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ncmodel.errors import DataError, ParameterError, ParseError, ShapeError
+from ncmodel.expressions.constraints import Constraint
+from ncmodel.expressions.leaves import Parameter, Variable
+from ncmodel.language import functions, limits
+from ncmodel.language.evaluator import Evaluator, declared_names
+from ncmodel.language.forecast import visits
+from ncmodel.language.inputs import Inputs
+from ncmodel.language.parser import syntax_tree
+from ncmodel.language.source import Locator, Source, Span, mark
+from ncmodel.language.syntax import Node, unescaped
+from ncmodel.language.values import describe
+from ncmodel.language.wording import choices, quoted, suggestion
+from ncmodel.problem import Problem, maximize, minimize
+from ncmodel.solving.settings import NAMES, Settings
+
+_FLAGS = {"var": ("nonneg", "nonpos", "symmetric", "psd"), "param": ("nonneg",)}
+_LOW_RANK_WORDS = {"sigma", "normNuc", "nuc"}
+
+
+class Model(NamedTuple):
+    problem: Problem
+    files: list[Path]  # the data that it read
+
+
+def build(source: Source, folder: Path, given: Mapping[str, Any]) -> Model:
+    was_collecting = gc.isenabled()
+    gc.disable()  # its passes over a growing tree and graph, which have no cycles, are worse than linear
+    try:
+        with np.errstate(all="ignore"):  # constants are checked for overflow where they are made
+            return _Builder(source, folder, given).run()
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def constant(source: Source) -> Any:
+    """The value of an expression that stands alone, such as one on the command line."""
+    (tree,) = syntax_tree(source, "value")
+    evaluator = Evaluator(source, [])
+    with np.errstate(all="ignore"), evaluator.at(tree.span):
+        return evaluator.values.fixed(evaluator.evaluate(tree), "A value")
+
+
+class _Builder:
+    def __init__(self, source: Source, folder: Path, given: Mapping[str, Any]) -> None:
+        self.source, self.statements = source, syntax_tree(source)
+        self.evaluator = Evaluator(source, self.statements)
+        self.values, self.evaluate, self.at = (
+            self.evaluator.values,
+            self.evaluator.evaluate,
+            self.evaluator.at,
+        )
+        self.inputs = Inputs(self.evaluator, folder, given)
+        self.declared: dict[tuple[str, str], Node] = {}
+        self.objective: tuple[Any, Span] | None = None
+        self.constraints: list[Constraint] = []
+        self.labelled: dict[str, Constraint | list[Constraint]] = {}
+        self.options: dict[str, Any] = {}
+        self.option_spans: dict[str, Span] = {}
+        self.has_subject_to = False
+        self.variable_entries = 0
+
+    def run(self) -> Model:
+        known = [name for s in self.statements if s.kind in ("data", "param") for name in declared_names(s)]
+        for name in self.inputs.given:
+            if name not in known:
+                message = f"{self.source.file} has no param or data named {quoted(str(name))}."
+                raise ParameterError(f"{message} {choices(str(name), known)}")
+        for statement in self.statements:
+            with self.at(statement.span):
+                getattr(self, f"_{statement.kind}")(statement)
+        if self.objective is None:
+            end = len(self.source.text.rstrip())
+            message = "The model has no objective. Add a line such as: minimize sum_squares(x)"
+            raise self.source.point(ParseError(message), Span(end, end))
+        objective, span = self.objective
+        locate = Locator(self.source, span, self.option_spans)
+        with self.at(span):
+            problem = Problem(objective, self.constraints)
+        problem.constraint_dict, problem.options, problem.locate = self.labelled, self.options, locate
+        return Model(problem, [path for path, _ in self.inputs.contents])
+
+    def _declare(self, name: Node, kind: str = "name") -> str:
+        text = unescaped(name.text) if name.kind == "string" else name.text
+        first = self.declared.setdefault((kind, text), name)
+        if first is not name:
+            line = self.source.line_of(first.start)
+            message = (
+                f"The {kind} {quoted(text)} is already used on line {line}. Rename or remove one of them."
+            )
+            raise self.source.point(ParseError(message), name.span)
+        return text
+
+    def _bind(self, name: Node, value: Any) -> None:
+        label = self._declare(name)
+        if isinstance(value, list) and _is_rectangular(value, self.values.budget.unpack(value)):
+            value = self.values.numeric(value)
+        self.values.name(value, "" if label.startswith("_") else label)
+        self.evaluator.names[label] = value
+
+    def _format(self, statement: Node) -> None:
+        if statement is not self.statements[0]:
+            raise ParseError("The format belongs on the model's first line. Move it there.")
+
+    def _data(self, statement: Node) -> None:
+        names, expression = statement.parts[0].parts, statement.parts[1]
+        for name, value in zip(names, self.inputs.values(names, expression), strict=True):
+            with self.at(name.span):
+                if value is None:
+                    raise DataError(f"{quoted(name.text)} has no value. Give it one, or use --data or --set.")
+                self._bind(name, self.values.fixed(value, "Data") if hasattr(value, "degree") else value)
+
+    def _param(self, statement: Node) -> None:
+        name, shape, attributes, expression = statement.parts
+        options, _ = self._attributes("param", attributes)
+        (value,) = self.inputs.values([name], expression)
+        value = None if value is None else self.values.fixed(value, "A param")
+        sizes = getattr(value, "shape", ()) if shape is None else self._shape(shape)
+        if getattr(value, "shape", ()) != sizes:
+            self.values.budget.compute(min(math.prod(sizes), 10**300))
+        parameter = Parameter(sizes, **{"name": name.text} | options, value=value)
+        mark(parameter, name.span)
+        self._bind(name, parameter)
+
+    def _var(self, statement: Node) -> None:
+        name, shape, attributes = statement.parts
+        sizes = () if shape is None else self._shape(shape)
+        with self.at(Span(name.start, (shape or name).end)):
+            self._check_size(sizes)
+        options, clauses = self._attributes("var", attributes)
+        if "bounds" in clauses:
+            with self.at(clauses["bounds"].span):
+                ends = self.evaluate(clauses["bounds"])
+                if not isinstance(ends, (tuple, list)) or len(ends) != 2:
+                    raise ParseError("Write the bounds as (lower, upper); either may be None.")
+                options["bounds"] = [None if end is None else self.values.operand(end) for end in ends]
+        variable = Variable(sizes, **{"name": name.text} | options)
+        if "start" in clauses:
+            with self.at(clauses["start"].span):
+                self.values.budget.compute(variable.size)
+                variable.value = self.values.fixed(self.evaluate(clauses["start"]), "A start")
+        mark(variable, name.span)
+        self._bind(name, variable)
+
+    def _shape(self, shape: Node) -> tuple[int, ...]:
+        with self.at(shape.span):
+            return functions.sizes(self.values, [self.evaluate(part) for part in shape.parts])
+
+    def _check_size(self, sizes: tuple[int, ...]) -> None:
+        size, budget = math.prod(sizes), self.values.budget
+        if self.variable_entries + size <= limits.VARIABLE_ENTRIES:
+            self.variable_entries += size
+            return
+        fits = len(sizes) == 2 and size <= limits.LOW_RANK_ENTRIES and max(sizes) <= limits.LOW_RANK_SIDE
+        if not (fits and self._penalises_rank()):
+            raise ParseError(
+                f"A variable of shape {sizes} passes the limit of {limits.VARIABLE_ENTRIES:,} entries in all "
+                f"({limits.LOW_RANK_ENTRIES:,} for a matrix under sigma or normNuc). Check its size."
+            )
+        budget.expression_limit = max(budget.expression_limit, size)
+
+    def _penalises_rank(self) -> bool:
+        """Only then can a matrix be held as its factors."""
+        for statement in self.statements:
+            if statement.kind in ("let", "def", "objective"):
+                for node, _, _ in visits(statement.parts[-1], frozenset(), lambda *_: 0):
+                    if (
+                        node.parts[0] if node.kind == "call" else node
+                    ).text in _LOW_RANK_WORDS and node.kind != "name":
+                        return True
+        return False
+
+    def _attributes(self, kind: str, attributes: Node) -> tuple[dict[str, Any], dict[str, Node]]:
+        options: dict[str, Any] = {}
+        clauses: dict[str, Node] = {}
+        for part in attributes.parts:
+            word = part.text.lower()
+            with self.at(part.span):
+                if word in clauses:
+                    raise ParseError(f"'{word}' is given twice. Remove one.")
+                if part.kind == "clause":
+                    clauses[word] = part.parts[0]
+                elif word in _FLAGS[kind]:
+                    options["PSD" if word == "psd" else word] = True
+                elif word in ("integer", "int", "boolean", "binary", "complex"):
+                    raise DataError(
+                        f"{word} variables are not supported: all are real and continuous. Remove it."
+                    )
+                else:
+                    known = _FLAGS[kind] + ("start", "bounds") * (kind == "var")
+                    advice = suggestion(
+                        word, known, f"Declare one {kind} a line, with any of: {', '.join(known)}."
+                    )
+                    raise ParseError(f"Unknown attribute {quoted(part.text)}. {advice}")
+        if "named" in clauses:
+            options["name"] = unescaped(clauses["named"].text)
+        return options, clauses
+
+    def _let(self, statement: Node) -> None:
+        self._bind(statement.parts[0], self.evaluate(statement.parts[1]))
+
+    def _def(self, statement: Node) -> None:
+        name, parameters, body = statement.parts
+        names = [] if parameters is None else [parameter.text for parameter in parameters.parts]
+        if len(set(names)) < len(names):
+            raise self.source.point(ParseError("Two arguments have one name. Rename one."), parameters.span)
+        self.evaluator.define(self._declare(name, "function"), names, body)
+
+    def _option(self, statement: Node) -> None:
+        name, expression = statement.parts
+        with self.at(expression.span):
+            if expression.kind == "name" and name.text in ("solver", "variant"):
+                raise ParseError(f'A {name.text} is named in quotes. Did you mean "{expression.text}"?')
+            value = self.values.setting(self.evaluate(expression), "An option")
+            if not isinstance(value, (str, int, float)) and value is not None:
+                raise ParseError(f"An option is a number, a string, True or False, not {describe(value)}.")
+            if name.text in NAMES:
+                given: dict[str, Any] = {name.text: value}
+                Settings(**given)
+        self.options[self._declare(name, "option")] = value
+        if name.text in ("solver", "variant"):
+            self.option_spans[str(value)] = expression.span
+        elif name.text not in NAMES:  # a method's own option is checked once the method is known
+            self.option_spans[name.text] = name.span
+
+    def _objective(self, statement: Node) -> None:
+        (expression,) = statement.parts
+        if self.objective is not None:
+            line = self.source.line_of(self.objective[1].start)
+            raise ParseError(f"The model already has an objective, on line {line}. Add the two with '+'.")
+        with self.at(expression.span):
+            value = self.values.operand(self.evaluate(expression))
+            if value.size != 1:
+                raise ShapeError(
+                    f"The objective must be a scalar, not of shape {value.shape}. Did you mean sum(...)?"
+                )
+            sense = minimize if statement.text.startswith("min") else maximize
+            self.objective = sense(value), expression.span
+
+    def _subject_to(self, statement: Node) -> None:
+        self.has_subject_to = True
+
+    def _constraints(self, statement: Node) -> None:
+        label, expression = statement.parts
+        if self.source.text[statement.start] in "+-−–" and expression.kind in ("signed", "chain"):
+            raise ParseError(
+                "This line stands alone. To continue the line above, indent it deeper than that one."
+            )
+        if not self.has_subject_to:
+            if label is not None and label.text.lower() in ("min", "max"):
+                raise ParseError(f"Unknown statement. Did you mean '{label.text.lower()}imize'?")
+            raise ParseError(
+                "Expected data, param, var, let, def, option, minimize or maximize. "
+                "If this is a constraint, add the line 'subject to' above it."
+            )
+        with self.at(expression.span):
+            value = self.evaluate(expression)
+            constraints = functions.constraints(self.values, value)
+        for constraint in constraints:
+            mark(constraint, expression.span)
+        self.constraints += constraints
+        if label is not None:
+            self.labelled[self._declare(label, "label")] = (
+                constraints if isinstance(value, (list, tuple)) else constraints[0]
+            )
+
+
+def _is_rectangular(items: list[Any], leaves: list[Any]) -> bool:
+    """Whether nested lists are an array of numbers, rather than, say, groups of indices."""
+    if not leaves or not all(isinstance(leaf, (int, float)) for leaf in leaves):
+        return False
+    level: list[Any] = [items]
+    while all(isinstance(item, list) for item in level) and len(set(map(len, level))) == 1:
+        level = [entry for item in level for entry in item]
+    return all(isinstance(item, (int, float)) for item in level)
