@@ -52,7 +52,8 @@ class Core:
         self.lam = min(self.lam, 1e8 / self.curvature)
         centre, calls, stalls, fallen = point, 0, 0, 0.0
         net: Iterator[tuple[Point | None, bool]] | None = None
-        steps, least, idle = 0, math.inf, 0
+        # Steps that are judged by gradients can wander in the noise for ever, so count those that gain nothing.
+        steps, idle, least, lowest = 0, 0, math.inf, point.f + point.h
         while idle < 30 + steps // 4:
             floor = max(noise(point), self.blur)
             new, change, spent = yield from self._step(point, centre, floor)
@@ -60,9 +61,9 @@ class Core:
             if new is not None:
                 point, fallen = new, fallen - change
                 residual = math.inf if new.v is None else inner(new.v, new.v)
-                # Steps judged by gradients can wander in the noise for ever.
-                steps, idle = steps + 1, 0 if residual < 0.8 * least or -change > 1e-4 * floor else idle + 1
-                least = residual if idle == 0 else least
+                steps, idle = steps + 1, idle + 1
+                if residual < 0.8 * least or new.f + new.h < lowest - 1e-4 * floor:
+                    idle, least, lowest = 0, residual, min(lowest, new.f + new.h)
                 if self.lam * residual <= 4 * fallen:
                     centre, calls, fallen, net = new, 0, 0.0, None
                     self.lam = min(10 * self.lam, 1e60 / self.curvature)
@@ -95,7 +96,7 @@ class Core:
     def propose(self, point: Point, gradient: Array, floor: float) -> ProxPoint:
         try:
             return self.model.propose(self.h, point, gradient, 1 / self.lam, floor)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ArithmeticError):
             self.model.forget()
             return self.model.propose(self.h, point, gradient, 1 / self.lam, floor)
 
@@ -151,5 +152,5 @@ class Core:
         self.curvature = max(self.curvature, math.sqrt(yy / ss))
         try:
             self.model.learn(s, y, ss, yy)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ArithmeticError):
             self.model.forget()

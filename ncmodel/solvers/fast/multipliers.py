@@ -12,13 +12,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import EPS, Array, length
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.divergence import Divergence
 from ncmodel.solvers.fast.escalation import Escalation
 from ncmodel.solvers.fast.stopping import Stopping
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
+from ncmodel.solvers.tolerances import term_sizes
 
 # "stuck": the violation does not fall. "diverged": the subproblem has no minimum, far from feasibility.
 # "unbounded": the objective falls without end, and the violation does not keep pace.
@@ -30,9 +31,9 @@ LONG_ROUND = 150  # Newton steps
 class MultiplierLoop:
     def __init__(self, sub: Subproblem, second_order: bool) -> None:
         self.sub = sub
-        self.stopping, self.divergence = Stopping(sub), Divergence(sub)
-        self.escalation = Escalation(sub, second_order)
         self.iterate = sub.lagrangian.iterate(sub.point)
+        self.stopping, self.divergence = Stopping(sub), Divergence(sub, self.iterate)
+        self.escalation = Escalation(sub, second_order)
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
         self._is_linear = all(each.affine for each in sub.problem.couplings)
         self._decades: list[tuple[float, float]] = []  # the violation and |p|, at each tenfold fall
@@ -57,6 +58,8 @@ class MultiplierLoop:
                 return ending
             self.stopping.refresh(self.iterate)
             unmet = self.stopping.unmet(self.iterate)
+            if ending == "stalled" and unmet and self._is_rounding():
+                return "stalled"
             if ending == "stalled" and not unmet:
                 stalls += 1
                 if (verdict := self._at_stall(stalls)) is not None:
@@ -90,7 +93,7 @@ class MultiplierLoop:
                 if stopping.certified is self.iterate:  # what remains is polish, and not worth a fight
                     sub.core.stalls_allowed = 1
                 if weights is not None:
-                    if self._violation(weights) > max(allowed, self.divergence.slack(point)):
+                    if self._violation(weights) > max(allowed, 1e-4 * length(point.x)):
                         return "overshot"
                     if length(point.gradient) > steepest and "constraint" in stopping.unmet(self.iterate):
                         return "diverged"
@@ -103,7 +106,7 @@ class MultiplierLoop:
                     return "again"
             if self.escalation.is_due() and self.escalation.escalate():
                 if sub.lagrangian.scale is not scale:  # lengths have other units now
-                    self.divergence = Divergence(sub)
+                    self.divergence = Divergence(sub, self.iterate)
                     stopping.forget()
                 return "again"
         sub.residual()
@@ -130,10 +133,17 @@ class MultiplierLoop:
     def is_nearly_feasible(self) -> bool:
         return self._violation(self.sub.rows_of("constraint")) <= 1e-6 * (1 + length(self.sub.point.x))
 
+    def _is_rounding(self) -> bool:
+        """Whether the residuals of the couplings are as small as floating point can make them."""
+        detail = self.sub.point.detail
+        if detail.residuals is None or detail.maxima:
+            return False
+        return length(detail.residuals) <= 100 * EPS * length(term_sizes(detail.x, detail.at))
+
     def _at_stall(self, stalls: int) -> Ending | None:
         """The residuals of the couplings are met, and the core can do no more."""
         sub, certified = self.sub, self.stopping.certified
-        if self.divergence.is_bottomless(sub.point):
+        if self.divergence.is_bottomless(sub.point, self.iterate):
             return "unbounded"
         if certified is not None and sub.run.tolerances.met_by(certified):
             self.iterate = certified
