@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,9 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
-from ncmodel.expressions.atom import Elementwise, Linear, Multilinear, Tangents, Values, atom, operator
+from ncmodel.expressions.atom import Elementwise, Known, Linear, Multilinear, Tangents, Values, atom, operator
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    ZERO,
+    Interval,
+    interval,
+    scaled,
+)
 from ncmodel.expressions.leaves import Constant, scalar_of
 from ncmodel.expressions.shapes import broadcast, filled, unbroadcast
 
@@ -66,6 +73,21 @@ class Combination(Linear, Elementwise):
             return self.args[0]
         return self
 
+    def span(self, known: Known) -> Interval:
+        return sum((known[k] * coefficient for k, coefficient in enumerate(self.coefficients)), ZERO)
+
+    def radius(self, known: Known) -> float:
+        return sum(scaled(self.gain(k, known), known.radius(k)) for k in range(len(self.args)))
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return interval(self.coefficients[k])
+
+    def monotonicity(self, k: int, known: Known) -> int:
+        return 1 if self.coefficients[k] >= 0 else -1
+
+    def gain(self, k: int, known: Known) -> float:
+        return abs(self.coefficients[k]) * math.sqrt(self.size / max(self.args[k].size, 1))
+
 
 def combine(args: Sequence[Expression], coefficients: Sequence[float] | None = None) -> Expression:
     """The sum of coefficient * argument, as one node."""
@@ -106,6 +128,15 @@ class Multiply(Multilinear, Elementwise):
             if (coefficient := scalar_of(factor)) is not None:
                 return Combination([other], [coefficient], self.shape).simplified()
         return a**2 if a is b else self
+
+    def span(self, known: Known) -> Interval:
+        return known[0] * known[1]
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return known[1 - k]
+
+    def gain(self, k: int, known: Known) -> float:
+        return Elementwise.gain(self, k, known)
 
 
 @operator("+", "add")

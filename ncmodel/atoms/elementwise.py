@@ -10,17 +10,20 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.errors import DomainError
-from ncmodel.expressions.atom import Elementwise, Values, atom, require_constant
+from ncmodel.expressions.atom import Elementwise, Known, Values, atom, require_constant
+from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import NONNEGATIVE, SIGNS, UNIT, WHOLE, Interval, Jet, widened
 from ncmodel.expressions.leaves import Constant
 
 
-class Unary(Elementwise):
+class Unary(Curve):
     """t -> function(t), differentiable on the open interval `interval`."""
 
     function: ClassVar[Callable[..., Any]]
     interval: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    curves: ClassVar[int] = 0  # 1 if it is convex on all that interval, and -1 if concave
 
     def slope(self, t: Array, value: Array) -> Any:
         raise NotImplementedError
@@ -36,6 +39,9 @@ class Unary(Elementwise):
         slope: Array = self.slope(args[0], saved)
         return slope
 
+    def convexity(self) -> int:
+        return self.curves
+
 
 def special() -> Any:
     import scipy.special
@@ -44,24 +50,34 @@ def special() -> Any:
 
 
 class Exp(Unary):
-    function = np.exp
+    function, curves = np.exp, 1
 
     def slope(self, t: Array, value: Array) -> Any:
         return value
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        value = t.exp()
+        return Jet(value, value, value)
+
 
 class Log(Unary):
-    function, interval = np.log, (0.0, math.inf)
+    function, interval, curves = np.log, (0.0, math.inf), -1
 
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / t
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        return Jet(t.log(), t**-1, -(t**-2))
+
 
 class Log1p(Unary):
-    function, interval = np.log1p, (-1.0, math.inf)
+    function, interval, curves = np.log1p, (-1.0, math.inf), -1
 
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / (1 + t)
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        return Jet((1 + t).log() & t.rising(np.log1p), (1 + t) ** -1, -((1 + t) ** -2))
 
 
 class Sin(Unary):
@@ -70,12 +86,20 @@ class Sin(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return np.cos(t)
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        value = t.sin()
+        return Jet(value, t.cos(), -value)
+
 
 class Cos(Unary):
     function = np.cos
 
     def slope(self, t: Array, value: Array) -> Any:
         return -np.sin(t)
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        value = t.cos()
+        return Jet(value, -t.sin(), -value)
 
 
 class Tan(Unary):
@@ -84,6 +108,12 @@ class Tan(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return 1 + value * value
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        pole = t.meets(math.pi / 2, math.pi)
+        value = t.rising(np.tan).unless(pole, WHOLE)
+        slope = (1 + value**2).unless(pole, WHOLE)
+        return Jet(value, slope, 2 * value * slope)
+
 
 class Asin(Unary):
     function, interval = np.arcsin, (-1.0, 1.0)
@@ -91,12 +121,20 @@ class Asin(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / np.sqrt((1 - t) * (1 + t))
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        room = (1 - t**2) & UNIT
+        return Jet(t.rising(np.arcsin), room**-0.5, t * room**-1.5)
+
 
 class Atan(Unary):
-    function = np.arctan
+    function, is_sharp = np.arctan, False
 
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / (1 + t * t)
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        slope = (1 + t**2) ** -1
+        return Jet(t.rising(np.arctan), slope, (-2 * t * slope**2) & SIGNS)
 
 
 class Sinh(Unary):
@@ -105,22 +143,36 @@ class Sinh(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return np.cosh(t)
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        value = t.sinh()
+        return Jet(value, t.cosh(), value)
+
 
 class Cosh(Unary):
-    function = np.cosh
+    function, curves = np.cosh, 1
 
     def slope(self, t: Array, value: Array) -> Any:
         return np.sinh(t)
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        value = t.cosh()
+        return Jet(value, t.sinh(), value)
+
 
 class Tanh(Unary):
-    function = np.tanh
+    function, is_sharp = np.tanh, False
 
     def slope(self, t: Array, value: Array) -> Any:
         return 1 - value * value
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        value, slope = t.rising(np.tanh) & SIGNS, t.cosh() ** -2
+        return Jet(value, slope, -2 * value * slope)
+
 
 class Sigmoid(Unary):
+    is_sharp = False
+
     @staticmethod
     def function(t: Array) -> Any:
         return 1 / (1 + np.exp(-np.maximum(t, -700.0)))
@@ -128,8 +180,14 @@ class Sigmoid(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return value * (1 - value)
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        slope = 0.25 * (0.5 * t).cosh() ** -2
+        return Jet((1 + (-t).exp()) ** -1, slope, -(0.5 * t).rising(np.tanh) * slope)
+
 
 class Logistic(Unary):
+    curves = 1
+
     @staticmethod
     def function(t: Array) -> Any:
         return np.maximum(t, 0.0) + np.log1p(np.exp(-np.abs(t)))
@@ -137,8 +195,14 @@ class Logistic(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return -np.expm1(-value)
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        value = (1 + t.exp()).log() & (t.rising(self.function) + Interval(0.0, 1e-300))
+        return Jet(value, (1 + (-t).exp()) ** -1, 0.25 * (0.5 * t).cosh() ** -2)
+
 
 class Erf(Unary):
+    is_sharp = False
+
     @staticmethod
     def function(t: Array) -> Any:
         return special().erf(t)
@@ -146,9 +210,13 @@ class Erf(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return 2 / math.sqrt(math.pi) * np.exp(-t * t)
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        slope = widened(2 / math.sqrt(math.pi), 2 / math.sqrt(math.pi), 1e-15) * (-(t**2)).exp()
+        return Jet(t.rising(self.function) & SIGNS, slope, (-2 * t * slope) & SIGNS)
+
 
 class Entr(Unary):
-    interval = (0.0, math.inf)
+    interval, curves = (0.0, math.inf), -1
 
     @staticmethod
     def function(t: Array) -> Any:
@@ -156,6 +224,11 @@ class Entr(Unary):
 
     def slope(self, t: Array, value: Array) -> Any:
         return -1 - np.log(t)
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        first, last, peak = self.function(t.lo), self.function(t.hi), (t.lo < 0.37) & (t.hi > 0.36)
+        ends = widened(np.minimum(first, last), np.where(peak, 1 / math.e, np.maximum(first, last)), 1e-14)
+        return Jet((-t * t.log()) & ends, -1 - t.log(), -(t**-1))
 
 
 class KlDiv(Elementwise):
@@ -171,8 +244,22 @@ class KlDiv(Elementwise):
         slope: Array = np.log(x / y) if k == 0 else 1 - x / np.where(x == 0, 1.0, y)
         return slope
 
+    def definition(self) -> Expression:
+        x, y = self.args
+        return y - x - entr(x) - x * log(y)  # type: ignore[no-any-return]
 
-class Huber(Elementwise):
+    def convexity(self) -> int:
+        return 1
+
+    def span(self, known: Known) -> Interval:
+        return NONNEGATIVE
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        ratio = (known[0] & NONNEGATIVE) * (known[1] & NONNEGATIVE) ** -1
+        return 1 - ratio if k else ratio.log()
+
+
+class Huber(Curve):
     """Of x and a constant threshold."""
 
     def evaluate(self, *args: Array) -> Array:
@@ -189,6 +276,15 @@ class Huber(Elementwise):
     def simplified(self) -> Expression:
         require_above("huber", "M", self.args[1], 0.0, strictly=False)
         return self
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        (M,) = constants
+        clipped, size = t.clipped(M), abs(t)
+        second = Interval(2.0 * (size.hi < M.lo), 2.0 * (size.lo < M.hi))
+        return Jet((abs(clipped) * (size + (size - M).positive())), 2 * clipped, second)
+
+    def convexity(self) -> int:
+        return 1
 
 
 def require_above(name: str, role: str, arg: Expression, least: float, strictly: bool = True) -> None:

@@ -34,3 +34,6 @@ class Kink(Atom):
         A piece has the node's shape, or one row for each of its entries.
         """
         return None
+
+    def convexity(self) -> int:
+        return 1

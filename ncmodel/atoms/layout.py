@@ -14,9 +14,12 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Linear, Values, atom, operator
+from ncmodel.expressions.atom import Known, Rearrangement, Values, atom, operator
 from ncmodel.expressions.data import is_operator
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    Interval,
+)
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.shapes import as_axes, described, reduced_shape
 from ncmodel.expressions.text import text
@@ -27,7 +30,7 @@ class BadIndex(ShapeError, IndexError):
     """An index that does not fit its expression."""
 
 
-class Index(Linear):
+class Index(Rearrangement):
     """x[key], for a tuple of integers, slices, None, Ellipsis and integer arrays."""
 
     def __init__(self, x: Expression, key: tuple[Any, ...]) -> None:
@@ -92,8 +95,15 @@ class Index(Linear):
         forwards = all(isinstance(part, slice) and (part.step or 1) > 0 for part in self.key)
         return x if forwards and self.shape == x.shape else self
 
+    def repeats(self) -> int:
+        """The most times that one entry is taken."""
+        return 1 if self.is_basic else int(np.unique(self.positions, return_counts=True)[1].max(initial=1))
 
-class Scatter(Linear):
+    def gain(self, k: int, known: Known) -> float:
+        return math.sqrt(self.repeats())
+
+
+class Scatter(Rearrangement):
     """Zeros of `shape`, with the argument's entries at distinct flat positions."""
 
     def __init__(self, x: Expression, positions: Array, shape: Shape) -> None:
@@ -116,8 +126,12 @@ class Scatter(Linear):
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         return bar.take(self.positions)
 
+    def span(self, known: Known) -> Interval:
+        shape = self.args[0].shape
+        return Interval(*(self.evaluate(np.broadcast_to(end, shape)) for end in (known[0].lo, known[0].hi)))
 
-class Reshape(Linear):
+
+class Reshape(Rearrangement):
     """In C order."""
 
     def __init__(self, x: Expression, shape: Shape) -> None:
@@ -135,7 +149,7 @@ class Reshape(Linear):
         return source if source.shape == self.shape else self if source is x else Reshape(source, self.shape)
 
 
-class Transpose(Linear):
+class Transpose(Rearrangement):
     def __init__(self, x: Expression, axes: Shape) -> None:
         self.axes = axes
         self.inverse = tuple(axes.index(axis) for axis in range(x.ndim))
@@ -162,7 +176,7 @@ class Transpose(Linear):
         return x.args[0] if isinstance(x, Transpose) and x.axes == self.inverse else self
 
 
-class Concatenate(Linear):
+class Concatenate(Rearrangement):
     def __init__(self, args: Sequence[Expression], axis: int) -> None:
         first = args[0].shape
         for arg in args:
@@ -192,6 +206,14 @@ class Concatenate(Linear):
 
     def simplified(self) -> Expression:
         return self.args[0] if len(self.args) == 1 else self
+
+    def span(self, known: Known) -> Interval:
+        pairs = [(known[k], arg.shape) for k, arg in enumerate(self.args)]
+        lo = self.evaluate(*(np.broadcast_to(part.lo, shape) for part, shape in pairs))
+        return Interval(lo, self.evaluate(*(np.broadcast_to(part.hi, shape) for part, shape in pairs)))
+
+    def radius(self, known: Known) -> float:
+        return math.hypot(*map(known.radius, range(len(self.args))))
 
 
 def reshaped(x: Expression, shape: Shape) -> Expression:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar
 
@@ -13,9 +14,10 @@ from ncmodel.atoms.arithmetic import Combination, expand
 from ncmodel.atoms.kink import Kink, Penalty
 from ncmodel.atoms.layout import as_rows, reshaped, stack
 from ncmodel.errors import DomainError, ShapeError, UsageError
-from ncmodel.expressions.atom import Atom, Elementwise, RowReduction, Values, atom
+from ncmodel.expressions.atom import Atom, Elementwise, Known, RowReduction, Values, atom
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import UNIT, Interval, scaled
 from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.shapes import as_axes, described
 from ncmodel.expressions.text import text
@@ -60,6 +62,15 @@ class Max(Kink, MaxTerm, RowReduction):
     def pieces(self, bound: Expression) -> list[Expression]:
         return [self.args[0] - reshaped(bound, (self.size, 1))]
 
+    def span(self, known: Known) -> Interval:
+        return known[0].moved(self.args[0].shape, self.evaluate)
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return UNIT
+
+    def gain(self, k: int, known: Known) -> float:
+        return 1.0
+
 
 class Maximum(Kink, MaxTerm, Elementwise):
     is_maximum = True
@@ -82,6 +93,15 @@ class Maximum(Kink, MaxTerm, Elementwise):
 
     def pieces(self, bound: Expression) -> list[Expression]:
         return [arg - bound for arg in self.args]
+
+    def span(self, known: Known) -> Interval:
+        parts = [known[k] for k in range(len(self.args))]
+        return Interval(
+            self.evaluate(*(part.lo for part in parts)), self.evaluate(*(part.hi for part in parts))
+        )
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return UNIT
 
 
 class Minimum(Combination):
@@ -125,6 +145,16 @@ class SumLargest(Kink, RowReduction):
         rows = self.args[0]
         return reshaped(rows.sum(axis=1), self.shape) if self.k == rows.shape[1] else self
 
+    def span(self, known: Known) -> Interval:
+        rows = known[0].moved(self.args[0].shape, lambda end: np.sort(end, axis=1))
+        return self.row_sums(rows * self.shares())
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return UNIT
+
+    def gain(self, k: int, known: Known) -> float:
+        return math.sqrt(self.k)
+
 
 class MaxOver(MaxTerm):
     """Its arguments are phi, y, and then the two sides of each constraint."""
@@ -140,6 +170,10 @@ class MaxOver(MaxTerm):
 
     def settings(self) -> Hashable:
         return tuple(constraint.relation for constraint in self.constraints)
+
+    def set_maximizer(self, y: Array | None) -> None:
+        self.dual_value = None if y is None else y.reshape(self.y.shape)
+        self.y.set_answer(self.dual_value)
 
     def evaluate_data(self, *args: Any) -> Any:
         value = MaxOver.maximize(self)
@@ -169,6 +203,18 @@ class Support(Kink):
     def penalty(self, weights: Array) -> Penalty:
         weight = weights.item()
         return Penalty(self.function, self.args[0] if weight == 1 else weight * self.args[0])
+
+    def span(self, known: Known) -> Interval:
+        reach = scaled(self.gain(0, known), known.radius(0))
+        return (self.slopes(0, known) * known[0]).unbroadcast(self.args[0].shape, ()) & Interval(
+            -reach, reach
+        )
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return Interval(*(end.reshape(self.args[0].shape) for end in self.function.set.bounds()))
+
+    def gain(self, k: int, known: Known) -> float:
+        return self.function.set.radius()
 
 
 @atom("max", "amax")

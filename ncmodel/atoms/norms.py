@@ -16,10 +16,15 @@ from ncmodel.atoms.maxima import max
 from ncmodel.atoms.spectral import normNuc, sigma_max
 from ncmodel.atoms.sums import diff, sum
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import Elementwise, RowReduction, Values, atom
+from ncmodel.expressions.atom import Elementwise, Known, RowReduction, Values, atom
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import NONNEGATIVE, ZERO, Interval, scaled
 from ncmodel.expressions.shapes import as_axes, described
 from ncmodel.proximal import GroupNorm, NormBall, Separable, SupportFunction
+
+
+def kink_at_zero(t: Interval) -> Interval:
+    return ZERO.unless((t.lo <= 0) & (t.hi >= 0), NONNEGATIVE)
 
 
 class Abs(Kink, Elementwise):
@@ -39,6 +44,15 @@ class Abs(Kink, Elementwise):
     def pieces(self, bound: Expression) -> list[Expression]:
         return [self.args[0] - bound, -self.args[0] - bound]
 
+    def span(self, known: Known) -> Interval:
+        return builtins.abs(known[0])
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return known[0].signum()
+
+    def bends(self, known: Known) -> Interval:
+        return kink_at_zero(known[0])
+
 
 class Pos(Kink, Elementwise):
     is_magnitude = True
@@ -55,6 +69,15 @@ class Pos(Kink, Elementwise):
 
     def pieces(self, bound: Expression) -> list[Expression]:
         return [self.args[0] - bound, -bound]
+
+    def span(self, known: Known) -> Interval:
+        return known[0].positive()
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return known[0].signum().positive()
+
+    def bends(self, known: Known) -> Interval:
+        return kink_at_zero(known[0])
 
 
 class Norm(Kink, RowReduction):
@@ -89,6 +112,20 @@ class Norm(Kink, RowReduction):
         rows = self.args[0]
         return Abs(reshaped(rows, self.shape)) if rows.shape[1] == 1 else self
 
+    def span(self, known: Known) -> Interval:
+        lengths = self.row_sums(builtins.abs(known[0]) ** self.p) ** (1 / self.p)
+        reach = scaled(self.gain(0, known), known.radius(0))
+        return (lengths * Interval(1 - 1e-13, 1 + 1e-13)) & Interval(0.0, reach)
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return known[0].signum() | ZERO
+
+    def gain(self, k: int, known: Known) -> float:
+        return float(self.args[0].shape[1] ** builtins.max(1 / self.p - 0.5, 0.0))
+
+    def bends(self, known: Known) -> Interval:
+        return Interval(0.0, ((self.p - 1) * self.span(known) ** -1).hi) if self.p >= 2 else NONNEGATIVE
+
 
 class NormInf(Kink, RowReduction):
     def reduce(self, rows: Array) -> Array:
@@ -107,6 +144,15 @@ class NormInf(Kink, RowReduction):
     def pieces(self, bound: Expression) -> list[Expression]:
         column = reshaped(bound, (self.size, 1))
         return [self.args[0] - column, -self.args[0] - column]
+
+    def span(self, known: Known) -> Interval:
+        return builtins.abs(known[0]).moved(self.args[0].shape, self.evaluate)
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return known[0].signum() | ZERO
+
+    def gain(self, k: int, known: Known) -> float:
+        return 1.0
 
 
 @atom("absolute", "fabs")

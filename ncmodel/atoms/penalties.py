@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,11 +10,17 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.elementwise import require_above
 from ncmodel.atoms.norms import abs
-from ncmodel.expressions.atom import Elementwise, Values, atom, require_constant
+from ncmodel.expressions.atom import Values, atom, require_constant
+from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    ZERO,
+    Interval,
+    Jet,
+)
 
 
-class Remainder(Elementwise):
+class Remainder(Curve):
     """Of x, lam and a shape constant: even and concave in x, with slope 0 at 0."""
 
     name: ClassVar[str]
@@ -27,6 +34,19 @@ class Remainder(Elementwise):
         require_above(self.name, "lam", self.args[1], 0.0, strictly=False)
         require_above(self.name, self.role, self.args[2], self.least)
         return self
+
+    def convexity(self) -> int:
+        return -1
+
+    def bent_between(self, t: Interval, start: Interval, length: Interval, bend: Interval) -> Jet:
+        """The jet of the even function with second derivative -bend for `length` beyond `start`, else 0."""
+        size = builtins.abs(t)
+        beyond = (size - start).positive()
+        bent = beyond.clipped(length)
+        value = -0.5 * bend * bent * (beyond + (beyond - length).positive())
+        somewhere = (size.hi >= start.lo) & (beyond.lo <= length.hi)
+        throughout = (size.lo >= start.hi) & (beyond.hi < length.lo)
+        return Jet(value, -t.signum() * bend * bent, -bend * Interval(1.0 * throughout, 1.0 * somewhere))
 
 
 class McpRemainder(Remainder):
@@ -45,6 +65,10 @@ class McpRemainder(Remainder):
         slope: Array = saved
         return slope
 
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        lam, gamma = constants
+        return self.bent_between(t, ZERO, gamma * lam, gamma**-1)
+
 
 class ScadRemainder(Remainder):
     name, role, least = "scad", "a", 1.0
@@ -60,6 +84,10 @@ class ScadRemainder(Remainder):
         x, lam, a = args
         slope: Array = -np.sign(x) * np.clip((np.abs(x) - lam) / (a - 1), 0.0, lam)
         return slope
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        lam, a = constants
+        return self.bent_between(t, lam, (a - 1) * lam, (a - 1) ** -1)
 
 
 @atom()

@@ -10,12 +10,23 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import expand
-from ncmodel.expressions.atom import Elementwise, Values, atom, operator
+from ncmodel.atoms.elementwise import exp, log
+from ncmodel.expressions.atom import Known, Values, atom, operator
+from ncmodel.expressions.curve import Curve
+from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    NONNEGATIVE,
+    ONE,
+    WHOLE,
+    Interval,
+    Jet,
+    interval,
+)
 from ncmodel.expressions.leaves import Constant, scalar_of
 
 
-class FixedPower(Elementwise):
+class FixedPower(Curve):
     """x**exponent, for one number."""
 
     def __init__(self, x: Expression, exponent: float) -> None:
@@ -46,6 +57,16 @@ class FixedPower(Elementwise):
             return expand(Constant(1.0), self.shape)
         return self.args[0] if self.exponent == 1 else self
 
+    def defined_on(self, k: int) -> Interval:
+        return WHOLE if self.exponent.is_integer() else NONNEGATIVE
+
+    def convexity(self) -> int:
+        p = self.exponent
+        return int(p > 0 and p % 2 == 0) if self.defined_on(0).is_whole else -1 if 0 < p < 1 else 1
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        return power_jet(t, self.exponent)
+
 
 def raised(x: Array, exponent: float) -> Array:
     """Small whole powers by multiplication, which is many times faster than pow."""
@@ -58,7 +79,14 @@ def raised(x: Array, exponent: float) -> Array:
     return 1 / raised(x, -exponent) if exponent in (-1, -2) else x**exponent
 
 
-class Power(Elementwise):
+def power_jet(t: Interval, p: Any) -> Jet:
+    """Across a pole a power is neither monotone nor convex, whatever the signs of its derivatives."""
+    pole, factor = (p < 0) & (t.lo < 0) & (t.hi > 0), interval(p)
+    slope, second = factor * t ** (p - 1), factor * (factor - 1) * t ** (p - 2)
+    return Jet(t**p, slope.unless(pole, WHOLE), second.unless(pole, WHOLE))
+
+
+class Power(Curve):
     """base**exponent, for an exponent that is an array or an expression."""
 
     def domain(self) -> Sequence[tuple[int, float, float]]:
@@ -82,6 +110,28 @@ class Power(Elementwise):
         exponent = scalar_of(self.args[1])
         return self if exponent is None else FixedPower(self.args[0], exponent).simplified()
 
+    def definition(self) -> Expression | None:
+        base, exponent = self.args
+        if isinstance(exponent, Constant) or (isinstance(base, Constant) and dense(base.data).min() <= 0):
+            return None
+        return exp(exponent * log(base))
+
+    def defined_on(self, k: int) -> Interval:
+        exponent = self.args[1]
+        if k or not isinstance(exponent, Constant):
+            return WHOLE
+        return Interval(np.where(dense(exponent.data) % 1 == 0, -math.inf, 0.0), math.inf)
+
+    def bends(self, known: Known) -> Interval:
+        return WHOLE if self.args[1].degree else super().bends(known)
+
+    def jet(self, t: Interval, *constants: Interval) -> Jet:
+        (p,) = constants
+        if np.array_equal(p.lo, p.hi):
+            return power_jet(t & Interval(np.where(p.lo % 1 == 0, -math.inf, 0.0), math.inf), p.lo)
+        parts = (factor * ((p - k) * t.log()).exp() for k, factor in enumerate((ONE, p, p * (p - 1))))
+        return Jet(*(part.unless(t.lo < 0, WHOLE) for part in parts))
+
 
 class InvPos(FixedPower):
     """1/x on x > 0, and undefined elsewhere."""
@@ -91,6 +141,9 @@ class InvPos(FixedPower):
 
     def evaluate(self, *args: Array) -> Array:
         return np.where(args[0] < 0, np.nan, 1 / args[0])
+
+    def defined_on(self, k: int) -> Interval:
+        return NONNEGATIVE
 
 
 @operator("**", "power", "float_power", "pow")

@@ -12,7 +12,7 @@ from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import Multiply, expand
 from ncmodel.atoms.layout import Index, Reshape, reshaped
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Multilinear, Values, atom, operator
+from ncmodel.expressions.atom import Known, Multilinear, Values, atom, operator
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
@@ -67,6 +67,9 @@ class MatMul(Multilinear):
                     if vector is x and not matrix.degree:
                         form = ATOMS["quad_form"](x, matrix).simplified()
         return form
+
+    def gain(self, k: int, known: Known) -> float:
+        return known.norm(1 - k)
 
 
 class Einsum(Multilinear):

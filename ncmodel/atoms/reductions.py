@@ -10,14 +10,24 @@ import numpy as np
 
 from ncmodel.arrays import Array, length
 from ncmodel.atoms.layout import Reshape, Transpose, as_rows, reshaped
-from ncmodel.atoms.powers import square
+from ncmodel.atoms.powers import inv_pos, square
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.sums import Sum
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Atom, RowReduction, Values, atom
+from ncmodel.expressions.atom import Atom, Known, RowReduction, Values, atom
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    NONNEGATIVE,
+    UNIT,
+    WHOLE,
+    Interval,
+    interval,
+    scaled,
+)
+from ncmodel.expressions.interval_maps import image
 from ncmodel.expressions.leaves import Constant
 from ncmodel.expressions.shapes import as_axes, described
+from ncmodel.linalg.definite import is_semidefinite
 from ncmodel.linalg.lowrank import LowRank
 
 
@@ -46,6 +56,21 @@ class SumSquares(Atom):
             x = x.args[0]
         return self if x is self.args[0] else SumSquares(x)
 
+    def convexity(self) -> int:
+        return 1
+
+    def span(self, known: Known) -> Interval:
+        return (known[0] ** 2).unbroadcast(self.args[0].shape, ()) & Interval(0.0, known.radius(0)) ** 2
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return 2 * known[0]
+
+    def gain(self, k: int, known: Known) -> float:
+        return 2 * known.radius(0)
+
+    def bends(self, known: Known) -> Interval:
+        return interval(2.0)
+
 
 class QuadForm(Atom):
     """x @ P @ x, for a vector x and a constant P."""
@@ -54,6 +79,7 @@ class QuadForm(Atom):
 
     def __init__(self, x: Expression, matrix: Expression, symmetric: bool = False) -> None:
         self.symmetric = symmetric
+        self.verdicts: dict[Expression, int] = {}  # by the matrix, which a resolved copy replaces
         super().__init__([x, matrix], ())
 
     def settings(self) -> Hashable:
@@ -88,6 +114,37 @@ class QuadForm(Atom):
             matrix = Constant((matrix.data + matrix.transposed) * 0.5)
         return QuadForm(x, matrix, symmetric=True)
 
+    def convexity(self) -> int:
+        matrix = self.args[1]
+        if not (self.symmetric and isinstance(matrix, Constant)):
+            return 0
+        if matrix not in self.verdicts:
+            self.verdicts[matrix] = next((sign for sign in (1, -1) if is_semidefinite(matrix.data, sign)), 0)
+        return self.verdicts[matrix]
+
+    def product_range(self, known: Known) -> Interval:
+        x, matrix = self.args
+        return (
+            image(lambda a, b: a @ b, [known[1], known[0]], [matrix.shape, x.shape])
+            if self.symmetric
+            else WHOLE
+        )
+
+    def span(self, known: Known) -> Interval:
+        by_entries = (known[0] * self.product_range(known)).unbroadcast(self.args[0].shape, ())
+        if math.isinf(known.radius(0)):
+            return by_entries & super().bends(known)
+        return by_entries & 0.5 * self.bends(known) * Interval(0.0, known.radius(0)) ** 2
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return 2 * self.product_range(known)
+
+    def gain(self, k: int, known: Known) -> float:
+        return scaled(2 * known.norm(1), known.radius(0))
+
+    def bends(self, known: Known) -> Interval:
+        return 2 * known.eigenvalues(1) & super().bends(known)
+
 
 class QuadOverLin(Atom):
     def domain(self) -> Sequence[tuple[int, float, float]]:
@@ -102,6 +159,18 @@ class QuadOverLin(Atom):
         gradient: Array = -bar * saved / y if k else (2 * bar / y) * x
         return gradient
 
+    def definition(self) -> Expression:
+        return SumSquares(self.args[0]) * inv_pos(self.args[1])
+
+    def convexity(self) -> int:
+        return 1
+
+    def span(self, known: Known) -> Interval:
+        return NONNEGATIVE
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return -NONNEGATIVE if k else known[0] * NONNEGATIVE
+
 
 class LogSumExp(RowReduction):
     def reduce(self, rows: Array) -> Array:
@@ -112,6 +181,22 @@ class LogSumExp(RowReduction):
     def gradients(self, rows: Array, values: Array) -> Array:
         weights: Array = np.exp(rows - values)
         return weights
+
+    def convexity(self) -> int:
+        return 1
+
+    def span(self, known: Known) -> Interval:
+        tops = known[0].moved(self.args[0].shape, lambda end: end.max(axis=1).reshape(self.shape))
+        return tops + Interval(0.0, self.args[0].shape[1]).log().positive()
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return UNIT
+
+    def gain(self, k: int, known: Known) -> float:
+        return 1.0
+
+    def bends(self, known: Known) -> Interval:
+        return Interval(0.0, 0.5)
 
 
 class Prod(RowReduction):
@@ -128,6 +213,14 @@ class Prod(RowReduction):
         before[:, 1:] = rows[:, :-1].cumprod(axis=1)
         after[:, :-1] = rows[:, :0:-1].cumprod(axis=1)[:, ::-1]
         return before * after
+
+    def definition(self) -> Expression:
+        """By halves, so that the graph has logarithmic depth."""
+        rows, spare = self.args[0], []
+        while (count := rows.shape[1]) > 1:
+            spare += [rows[:, -1:]] * (count % 2)
+            rows = rows[:, : count // 2] * rows[:, count // 2 : count // 2 * 2]
+        return reshaped(math.prod(spare, start=rows), self.shape)  # type: ignore[call-overload]
 
 
 @atom()

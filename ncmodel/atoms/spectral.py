@@ -7,10 +7,15 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.atoms.elementwise import log
 from ncmodel.atoms.maxima import max, min
 from ncmodel.atoms.sums import sum
-from ncmodel.expressions.atom import Atom, Tangents, Values, atom
+from ncmodel.expressions.atom import Atom, Known, Tangents, Values, atom
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    ZERO,
+    Interval,
+)
 from ncmodel.expressions.shapes import require_matrix
 from ncmodel.linalg import decompose
 from ncmodel.linalg.lowrank import LowRank
@@ -49,6 +54,15 @@ class Spectrum(Atom):
         change: Array = np.einsum("ij,ij->i", left.T @ tangents[0], right)
         return change
 
+    def radius(self, known: Known) -> float:
+        return known.radius(0)
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return SIGNS
+
+    def gain(self, k: int, known: Known) -> float:
+        return 1.0
+
 
 class SingularValues(Spectrum):
     nonsmooth = True  # at zero, as abs is
@@ -61,11 +75,25 @@ class SingularValues(Spectrum):
             return np.pad(np.sort(args[0].s)[::-1], (0, self.size - args[0].s.size))
         return super().evaluate_data(*args)
 
+    def convexity(self) -> int:
+        """As abs is: a symmetric function that is convex and nondecreasing gives a convex one."""
+        return 1
+
+    def span(self, known: Known) -> Interval:
+        return Interval(0.0, known.norm(0))
+
 
 class Eigenvalues(Spectrum):
     def factor(self, matrix: Array) -> tuple[Array, Array, Array]:
         values, vectors = decompose.eigh((matrix + matrix.T) / 2)
         return vectors, values, vectors.T
+
+    def span(self, known: Known) -> Interval:
+        return known.eigenvalues(0)
+
+    def bends(self, known: Known) -> Interval:
+        """A symmetric function of the eigenvalues has the curvature of that function (Davis)."""
+        return ZERO
 
 
 class LogDet(Atom):
@@ -88,6 +116,12 @@ class LogDet(Atom):
         lower = dpotri(saved, lower=True)[0]
         gradient: Array = bar * (lower + np.tril(lower, -1).T)
         return gradient
+
+    def definition(self) -> Expression:
+        return sum(log(Eigenvalues(self.args[0])))
+
+    def convexity(self) -> int:
+        return -1
 
 
 @atom("svdvals")

@@ -13,8 +13,11 @@ from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.arithmetic import Combination
 from ncmodel.atoms.layout import diag, reshaped
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Linear, Values, atom
+from ncmodel.expressions.atom import Known, Linear, Values, atom
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    Interval,
+)
 from ncmodel.expressions.registry import ATOMS
 from ncmodel.expressions.shapes import as_axes, described, reduced_shape, require_matrix
 
@@ -50,6 +53,16 @@ class Sum(Linear):
             squares: Expression = ATOMS["sum_squares"](x.args[0])
             return squares
         return self
+
+    def span(self, known: Known) -> Interval:
+        return (
+            known[0]
+            .total(self.args[0].shape, self.axes)
+            .moved(self.kept_shape, lambda end: end.reshape(self.shape))
+        )
+
+    def gain(self, k: int, known: Known) -> float:
+        return math.sqrt(self.args[0].size / max(self.size, 1))
 
 
 class Cumsum(Linear):

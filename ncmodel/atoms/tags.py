@@ -10,7 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.errors import DomainError, UsageError
-from ncmodel.expressions.atom import Atom, Linear, Values, atom
+from ncmodel.expressions.atom import Atom, Rearrangement, Values, atom
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import ATOMS
@@ -19,7 +19,7 @@ from ncmodel.expressions.text import Written, text
 TagName = Literal["smooth", "prox", "spectral"]
 
 
-class Tag(Linear):
+class Tag(Rearrangement):
     """Its argument, with a claim. `m` and `M` are declared bounds on the curvature of each entry."""
 
     def __init__(self, x: Expression, tag: TagName, m: float | None = None, M: float | None = None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ncmodel.arrays import Array
@@ -14,3 +15,6 @@ class Domain:
 
     boxes: dict[Variable, tuple[Array, Array]] = field(default_factory=dict)  # they broadcast to its shape
     radii: dict[Variable, float] = field(default_factory=dict)  # bounds on its Euclidean norm
+    spectra: dict[Variable, tuple[float, float]] = field(default_factory=dict)  # bounds on its eigenvalues
+    # The nearest point of the domain of h itself, for the variables given. Sampled witnesses pass through it.
+    project: Callable[[dict[Variable, Array]], dict[Variable, Array]] | None = None

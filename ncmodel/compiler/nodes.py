@@ -6,8 +6,13 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ncmodel.arrays import Array
-from ncmodel.expressions.atom import Atom, Multilinear, Tangents, Values
+from ncmodel.atoms.arithmetic import Combination
+from ncmodel.expressions.atom import Atom, Known, Multilinear, Tangents, Values
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import (
+    ONE,
+    Interval,
+)
 
 
 class Magnitude(Atom):
@@ -39,6 +44,18 @@ class Magnitude(Atom):
         assert tangents[0] is not None
         return tangents[0]
 
+    def span(self, known: Known) -> Interval:
+        return known[0]
+
+    def radius(self, known: Known) -> float:
+        return known.radius(0)
+
+    def slopes(self, k: int, known: Known) -> Interval:
+        return ONE
+
+    def gain(self, k: int, known: Known) -> float:
+        return 1.0
+
 
 class Adjoint(Multilinear):
     """The gradient of <bar, node> in argument k of a linear or multilinear node.
@@ -50,6 +67,8 @@ class Adjoint(Multilinear):
 
     def __init__(self, node: Atom, k: int, bar: Expression, others: Sequence[Expression]) -> None:
         self.node, self.k = node, k
+        negative = isinstance(node, Combination) and node.coefficients[k] < 0
+        self.coefficient_sign = -1 if negative else getattr(node, "coefficient_sign", 1)
         super().__init__([bar, *others], node.args[k].shape)
 
     def settings(self) -> Hashable:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from ncmodel.arrays import EPS, Array, Shape
+from ncmodel.arrays import Array, Shape
 from ncmodel.errors import UsageError
 from ncmodel.expressions.constraints import as_constraints
 from ncmodel.expressions.data import dense
@@ -21,7 +21,6 @@ from ncmodel.expressions.interval import (
     WHOLE,
     Interval,
     scaled,
-    widened,
 )
 from ncmodel.expressions.interval_maps import image, schur_norm, sizes
 from ncmodel.expressions.leaves import Constant, as_expression
@@ -34,7 +33,7 @@ Tangents = Sequence[Array | None]  # None for an argument that does not move
 
 
 class Known(Protocol):
-    """What the curvature calculus knows of a node's arguments. Each fact is worked out when it is asked for."""
+    """What the curvature calculus knows of a node's arguments. A fact is worked out when asked for."""
 
     def __getitem__(self, k: int) -> Interval:
         """The range of argument k."""
@@ -226,9 +225,8 @@ class Multilinear(Atom):
         return schur_norm(rows, self.unsigned_pullback(k, np.ones(self.shape), *others))
 
     def radius(self, known: Known) -> float:
-        return min(
-            scaled(self.gain(k, known), known.radius(k)) for k, arg in enumerate(self.args) if arg.degree
-        )
+        unknown = [k for k, arg in enumerate(self.args) if not isinstance(arg, Constant)]
+        return min((scaled(self.gain(k, known), known.radius(k)) for k in unknown), default=math.inf)
 
 
 class Elementwise(Atom):
@@ -282,14 +280,6 @@ class RowReduction(Atom):
     def row_sums(self, entries: Interval) -> Interval:
         rows = self.args[0].shape
         return entries.total(rows, (1,)).moved((rows[0], 1), lambda end: end.reshape(self.shape))
-
-    def on_ends(self, rows: Interval) -> Interval:
-        """The range of a reduction that is nondecreasing, from its values at the ends of its argument's."""
-        shape = self.args[0].shape
-        used = (1, shape[1]) if rows.is_uniform else shape
-        ends = [self.reduce(np.broadcast_to(end, used)).reshape(() if rows.is_uniform else self.shape)
-                for end in (rows.lo, rows.hi)]  # fmt: skip
-        return widened(ends[0], ends[1], (shape[1] + 8) * EPS)
 
 
 def as_operand(item: Any) -> Expression:

@@ -1,0 +1,177 @@
+"""The pair (m, M) of a scalar, and the constants of an array-valued map."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ncmodel.arrays import Array, length
+from ncmodel.atoms.arithmetic import combine
+from ncmodel.atoms.layout import Concatenate, Reshape, Transpose
+from ncmodel.atoms.powers import FixedPower
+from ncmodel.atoms.products import MatMul
+from ncmodel.atoms.reductions import SumSquares
+from ncmodel.atoms.sums import Sum
+from ncmodel.compiler.curvature.boxes import curvature_on_box
+from ncmodel.compiler.curvature.chains import Chains, is_straight_step, second
+from ncmodel.compiler.curvature.composition import Composition
+from ncmodel.compiler.curvature.convexity import Prover, summands
+from ncmodel.compiler.curvature.entrywise import entry_model
+from ncmodel.compiler.curvature.forms import Side
+from ncmodel.compiler.curvature.hessian import Hessian, Seeds
+from ncmodel.compiler.curvature.plain import Plain
+from ncmodel.compiler.curvature.ranges import Ranges, factor_lengths, moving
+from ncmodel.compiler.domain import Domain
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.interval import ONE, SIGNS, UNIT, WHOLE, Interval, interval, scaled
+from ncmodel.expressions.leaves import Constant
+
+Basis = Literal["proved", "computed", "declared", "none"]
+ONE_BY_ONE = 200  # pieces of an array that may each get a bound of their own
+
+
+class Bound(NamedTuple):
+    """-m/2 |d|**2 <= f(x + d) - f(x) - <grad f(x), d> <= M/2 |d|**2. The basis is "none" unless both are finite."""
+
+    m: float
+    M: float
+    basis: Basis
+
+
+class Duals(NamedTuple):
+    """Bounds on the norms of the vectors y of a set."""
+
+    l1: float
+    l2: float
+    largest: float
+    nonnegative: bool
+
+
+class Bounder:
+    def __init__(self, domain: Domain) -> None:
+        self.ranges = Ranges(domain)
+        self.signs = Composition(self.ranges)
+        self.chains = Chains(self.ranges, self.signs.sign)
+        self.ranges.sharpen = self.chains.span
+        self.plain = Plain(self.chains, for_bounds=True)
+        self.bases: set[str] = set()
+
+    def sweep(self, bars: Seeds, reach: float = math.inf) -> tuple[Interval, bool]:
+        """[-m, M] of the sum of <bar, node>, and whether the rules used may be far from tight."""
+        hessian = Hessian(self.chains, bars, reach=reach, undeclared=self.of_every_entry)
+        self.bases |= hessian.bases
+        m, M = (Side(hessian.form, sign).largest(self.ranges) for sign in (-1, 1))
+        return Interval(-m, M), hessian.is_loose and not hessian.bases
+
+    def of_scalar(self, root: Expression) -> Interval:
+        bounds, is_loose = self.sweep({root: ONE})
+        if is_loose or (2 < root.degree < math.inf and self.ranges.computed):
+            finer = curvature_on_box(root, self.ranges)
+            finer = self.by_entry_model(root) if finer.is_whole else finer
+            bounds = Interval(max(bounds.lo, finer.lo), min(bounds.hi, finer.hi))
+        return bounds
+
+    def by_entry_model(self, root: Expression) -> Interval:
+        """For a sum over entries of one function of several affine nodes."""
+        parts = summands(root, 1.0)
+        if not all(isinstance(part, (Sum, SumSquares)) and not part.shape for part in parts):
+            return WHOLE
+        entries = [FixedPower(p.args[0], 2.0) if isinstance(p, SumSquares) else p.args[0] for p in parts]
+        model = entry_model(entries, self.ranges)
+        if model is None or len(model.sources) < 2 or len({node.shape for node in entries + model.sources}) > 1:
+            return WHOLE
+        own = curvature_on_box(combine(model.outputs, list(parts.values())), Ranges(model.domain))
+        return own if own.is_whole else own * self.squared_slope(dict.fromkeys(model.sources, ONE))
+
+    def squared_slope(self, weights: Seeds) -> float:
+        return Side(Hessian(self.chains, {}, weights).form, 1).largest(self.ranges)
+
+    def bound(self, expr: Expression) -> Bound:
+        bounds = self.of_scalar(self.plain(expr))
+        m, M = self.snapped(expr, 0.0 - float(bounds.lo), float(bounds.hi))
+        computed = self.ranges.computed or "computed" in self.bases
+        basis: Basis = "declared" if "declared" in self.bases else "computed" if computed else "proved"
+        return Bound(m, M, basis if max(m, M) < math.inf else "none")
+
+    def snapped(self, expr: Expression, m: float, M: float) -> tuple[float, float]:
+        """0 for a side that a proof of convexity or concavity settles."""
+        prover, pair = Prover(self.ranges.domain), [m, M]
+        plain = prover.plain(expr)
+        for side, sign in enumerate((1, -1)):
+            likely = expr.degree > 2 or pair[side] <= 1e-2 * pair[1 - side]
+            if pair[side] and likely and prover.proves(plain, sign):
+                pair[side] = 0.0
+        return pair[0], pair[1]
+
+    def of_every_entry(self, node: Expression) -> Interval:
+        entries = self.entries(node)
+        return self.sweep({node: UNIT}, 1.0)[0] if entries is None else Interval(-entries[0].max(), entries[1].max())
+
+    def entries(self, root: Expression) -> tuple[Array, Array] | None:
+        """m and M of each entry, in some order, where they come cheaply."""
+        pieces, stack = [], [root]
+        while stack and len(pieces) <= ONE_BY_ONE:
+            node = stack.pop()
+            if isinstance(node, (Concatenate, Reshape, Transpose)) and node.degree > 1:
+                stack += node.args
+            else:
+                pieces.append(node)
+        if stack:
+            return None
+        found = []
+        for node in pieces:
+            if node.degree <= 1:
+                bounds = interval(0.0)
+            elif node.size == 1:
+                bounds = self.of_scalar(node)
+            elif (base := self.chains.root(node)).degree == 1:
+                bounds = self.chains.fused({node: ONE}, base, second) * Interval(0.0, self.row_lengths(base)) ** 2
+                bounds &= Interval(-math.inf if 1 not in self.signs(node) else 0, math.inf if -1 not in self.signs(node) else 0)
+            elif is_straight_step(node) and (scale := self.factor(node)).is_uniform and node.args[moving(node)[0]].size == node.size:
+                inner = self.entries(node.args[moving(node)[0]]) if node.depth < 100 else None
+                if inner is None:
+                    return None
+                bounds = (Interval(-inner[0], inner[1]) * scale).moved((node.size,), lambda end: end.reshape(node.shape))
+            elif node.size <= ONE_BY_ONE // 4:
+                units = np.eye(node.size).reshape(-1, *node.shape)
+                each = [self.sweep({node: interval(unit)})[0] for unit in units]
+                bounds = Interval(*(np.reshape([getattr(e, end) for e in each], node.shape) for end in ("lo", "hi")))
+            else:
+                return None
+            found.append([np.broadcast_to(np.maximum(end, 0.0), node.shape).ravel() for end in (-bounds.lo, bounds.hi)])
+        m, M = np.concatenate(found, axis=1)
+        return m, M
+
+    def factor(self, node: Any) -> Interval:
+        slopes: Interval = node.slopes(moving(node)[0], self.ranges.known(node.args))
+        return slopes
+
+    def row_lengths(self, node: Expression) -> Any:
+        """Bounds on the norms of the gradients of an affine node's entries."""
+        if isinstance(node, MatMul):
+            for k, factor in enumerate(node.args):
+                if isinstance(factor, Constant):
+                    return factor_lengths(node, k) * self.ranges.gain(node.args[1 - k])
+        return self.ranges.gain(node)
+
+    def slope(self, root: Expression) -> float:
+        return math.sqrt(self.squared_slope({root: ONE}))
+
+    def bend(self, root: Expression, entries: tuple[Array, Array] | None) -> float:
+        """The largest curvature of <y, root> over |y| <= 1."""
+        whole = float(self.sweep({root: SIGNS}, 1.0)[0].magnitude)
+        return whole if entries is None else min(whole, scaled(1.0, length(np.maximum(*entries))))
+
+    def paired(self, root: Expression, duals: Duals, entries: tuple[Array, Array] | None) -> tuple[float, float]:
+        """m and M of <y, root>, for every y."""
+        l2 = min(duals.l1, duals.l2)
+        largest = min(l2, duals.largest)
+        bounds = self.sweep({root: (UNIT if duals.nonnegative else SIGNS) * largest}, l2)[0]
+        pair = [0.0 - float(bounds.lo), float(bounds.hi)]
+        for side, own in enumerate(entries or ()):
+            worst = own if duals.nonnegative else np.maximum(*entries or ())
+            dual_norms = scaled(duals.l1, worst.max()), scaled(l2, length(worst)), scaled(largest, worst.sum())
+            pair[side] = float(min(pair[side], *dual_norms))
+        return pair[0], pair[1]
