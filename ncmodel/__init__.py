@@ -32,6 +32,7 @@ from ncmodel.atoms.reductions import log_sum_exp, prod, quad_form, quad_over_lin
 from ncmodel.atoms.spectral import eigenvalues, lambda_max, lambda_min, log_det, normNuc, sigma, sigma_max
 from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
 from ncmodel.atoms.tags import constraint, indicator, prox, smooth, spectral
+from ncmodel.compiler.plan import Plan
 from ncmodel.errors import (
     CurvatureError,
     DataError,
@@ -47,17 +48,21 @@ from ncmodel.errors import (
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Parameter, Variable
+from ncmodel.files import load, parse
+from ncmodel.problem import Maximize, Minimize, Problem, maximize, minimize
+from ncmodel.result import Result
 from ncmodel.version import __version__
 
 __all__ = [
-    "Constant", "Constraint", "CurvatureError", "DataError", "DomainError", "Expression", "NcmodelError",
-    "NcmodelWarning", "Parameter", "ParameterError", "ParseError", "ShapeError", "SolverError", "UsageError",
-    "Variable", "__version__", "abs", "asin", "atan", "bmat", "concatenate", "constraint", "cos", "cosh",
-    "cumsum", "custom_prox", "custom_smooth", "diag", "diff", "eigenvalues", "einsum", "elementwise", "entr",
-    "erf", "exp", "hstack", "huber", "indicator", "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min",
-    "log", "log1p", "log_det", "log_sum_exp", "logistic", "matmul", "max", "max_over", "maximum", "mcp",
-    "mean", "min", "minimum", "multiply", "neg", "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer",
-    "pos", "power", "prod", "prox", "quad_form", "quad_over_lin", "rel_entr", "reshape", "scad", "sigma",
-    "sigma_max", "sigmoid", "sin", "sinh", "smooth", "spectral", "sqrt", "square", "stack", "sum",
+    "Constant", "Constraint", "CurvatureError", "DataError", "DomainError", "Expression", "Maximize",
+    "Minimize", "NcmodelError", "NcmodelWarning", "Parameter", "ParameterError", "ParseError", "Plan",
+    "Problem", "Result", "ShapeError", "SolverError", "UsageError", "Variable", "__version__", "abs", "asin",
+    "atan", "bmat", "concatenate", "constraint", "cos", "cosh", "cumsum", "custom_prox", "custom_smooth",
+    "diag", "diff", "eigenvalues", "einsum", "elementwise", "entr", "erf", "exp", "hstack", "huber",
+    "indicator", "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min", "load", "log", "log1p", "log_det",
+    "log_sum_exp", "logistic", "matmul", "max", "max_over", "maximize", "maximum", "mcp", "mean", "min",
+    "minimize", "minimum", "multiply", "neg", "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer",
+    "parse", "pos", "power", "prod", "prox", "quad_form", "quad_over_lin", "rel_entr", "reshape", "scad",
+    "sigma", "sigma_max", "sigmoid", "sin", "sinh", "smooth", "spectral", "sqrt", "square", "stack", "sum",
     "sum_largest", "sum_squares", "tan", "tanh", "trace", "transpose", "tv", "vdot", "vec", "vstack",
 ]  # fmt: skip

@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.atoms.tags import Tag
+from ncmodel.atoms.tags import Indicator, Tag
 from ncmodel.compiler.identities import rewritten
 from ncmodel.errors import DataError, DomainError, ParameterError
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant, Parameter
+from ncmodel.expressions.partitioned import Partitioned, any_partitioned
 from ncmodel.expressions.text import text
+
+
+def samples() -> Any:
+    """The package for sums over Dask arrays, which imports Dask."""
+    return importlib.import_module("ncmodel.compiler.samples")
+
+
+Partitioned.sum_values = lambda order: samples().sum_values(order)
 
 
 class Resolver:
@@ -24,8 +34,13 @@ class Resolver:
     def __init__(self) -> None:
         self.resolved: dict[Expression, Expression] = {}
         self.shared: dict[Hashable, Expression] = {}
-        self.constants: dict[Hashable, list[Constant]] = {}
-        self.tags: list[Tag] = []
+        self.constants: dict[Any, list[Constant]] = {}
+
+    def copy(self) -> Resolver:
+        twin = Resolver()
+        twin.resolved, twin.shared = self.resolved.copy(), self.shared.copy()
+        twin.constants = {key: alike.copy() for key, alike in self.constants.items()}
+        return twin
 
     def __call__(self, root: Expression) -> Expression:
         if root not in self.resolved:
@@ -33,8 +48,12 @@ class Resolver:
         return self.resolved[root]
 
     def add(self, roots: Iterable[Expression]) -> None:
-        resolved = self.resolved
-        for node in walk(roots, resolved.__contains__):
+        resolved, roots = self.resolved, list(roots)
+        order = walk(roots, resolved.__contains__)
+        if any_partitioned(order):
+            samples().resolve_sums(order, roots, self)
+            order = walk(roots, resolved.__contains__)
+        for node in order:
             if node not in resolved:
                 resolved[node] = (
                     self.resolve_atom(node) if isinstance(node, Atom) else self.resolve_leaf(node)
@@ -51,11 +70,11 @@ class Resolver:
 
     def resolve_atom(self, node: Atom) -> Expression:
         args = [self.resolved[arg] for arg in node.args]
-        if isinstance(node, Tag):
-            self.tags.append(node)
-            if node.m is None and node.M is None:
-                return args[0]
-        key = (type(node), node.shape, node.settings(), *map(id, args))
+        if isinstance(node, Tag) and node.m is None and node.M is None:
+            return args[0]
+        if isinstance(node, Indicator):  # its constraints are taken apart from the objective
+            return Constant(0.0)
+        key: Any = (type(node), node.shape, node.settings(), *map(id, args))
         if key not in self.shared:
             same = all(new is old for new, old in zip(args, node.args, strict=True))
             result = self.simplify(node if same else node.with_args(args))

@@ -1,0 +1,125 @@
+"""Move into h the constraints and penalties that have an exact prox, the most valuable first."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ncmodel.compiler.assembly import Assembly
+from ncmodel.compiler.blocks import add_function, add_sums, add_trace
+from ncmodel.compiler.domain import Domain
+from ncmodel.compiler.layout import Layout
+from ncmodel.compiler.model import Part
+from ncmodel.compiler.probes import Selection, as_row_sums, as_selection, as_spheres
+from ncmodel.expressions.expression import Expression
+from ncmodel.proximal import CallableProx, NormBall, OnEigenvalues, OnSingularValues, ProxFunction, Separable
+
+
+class Absorber:
+    """With `eager`, any weights make a simplex, and it needs no bounds: for a set that must be in h."""
+
+    def __init__(self, layout: Layout, eager: bool = False) -> None:
+        self.layout, self.eager = layout, eager
+        self.h = Assembly(layout.size, layout.mirror)
+        self.outranked: list[Part] = []  # these have a prox, but it chains with nothing that is in h
+
+    def absorb(
+        self, parts: Sequence[Part], guarded: bool = False, positive: Collection[Expression] = frozenset()
+    ) -> None:
+        """`guarded`: bounds keep some atom in its domain. `positive`: the matrices under log_det."""
+        offers = [(part, as_selection(part.argument, self.layout)) for part in parts if is_offered(part)]
+        ranked = sorted(offers, key=lambda offer: rank(offer[0], offer[1], guarded, positive))
+        for part, selection in ranked:
+            part.absorbed = self.add(part, selection)
+            if not part.absorbed and selection is not None:
+                self.outranked.append(part)
+
+    def add(self, part: Part, selection: Selection | None) -> bool:
+        function = part.function
+        if selection is not None:
+            return add_function(self.h, selection, function, part.report)
+        if not (isinstance(function, Separable) and function.is_indicator):
+            return False
+        equality = np.all(function.lower == 0)
+        if part.argument.degree == 2:
+            return not equality and self.add_spheres(part)
+        bounded = "lower" in self.h.fields or any(block.spectrum for block in self.h.blocks)
+        eager = self.eager or (part.condition is not None and part.condition.source == "indicator")
+        sums = as_row_sums(part.argument, self.layout) if bounded or eager else None
+        if sums is None:
+            return False
+        if add_trace(self.h, sums, bool(equality), part.report):
+            return True
+        box = self.h.separable(sums.entries.ravel())
+        is_simplex = not np.ptp(sums.weights, axis=1).any() and (
+            np.isfinite(box.lower).all() or np.isfinite(box.upper).all()
+        )
+        return bool(eager or is_simplex) and add_sums(self.h, sums, bool(equality), part.report)
+
+    def add_spheres(self, part: Part) -> bool:
+        """A bound on a sum of squares is a ball, whose multiplier is that of the square times its slope."""
+        spheres = as_spheres(part.argument, self.layout)
+        if spheres is None or not (spheres.offset < 0).all():
+            return False
+        (rows, columns), radii = spheres.entries.shape, np.sqrt(-spheres.offset / spheres.weights)
+        selection = Selection(spheres.entries.ravel(), np.ones(rows * columns), -spheres.centers.ravel())
+        slopes = 2 * spheres.weights * radii
+        if columns == 1:
+            return self.h.add_separable(
+                selection, Separable(rows, -radii, radii), lambda p: part.report(abs(p) / slopes)
+            )
+        return add_function(
+            self.h,
+            selection,
+            NormBall(rows, columns, radii),
+            lambda p: part.report(np.linalg.norm(p.reshape(rows, -1), axis=1) / slopes),
+        )
+
+
+def is_offered(part: Part) -> bool:
+    tagged = part.condition is not None and part.condition.constraint.tagged is not None
+    return part.kind != "max" and not tagged and part.argument.degree in (1, 2)
+
+
+def rank(
+    part: Part, selection: Selection | None, guarded: bool, positive: Collection[Expression]
+) -> tuple[int, int]:
+    """A spectral prox goes first: kept, it would cost a decomposition in every gradient beside h's own."""
+    function, source = part.function, part.condition.source if part.condition else None
+    is_bound = isinstance(function, Separable) and function.is_indicator and selection is not None
+    if isinstance(function, (OnEigenvalues, OnSingularValues)):
+        implied = isinstance(function, OnEigenvalues) and function.is_cone
+        if implied and any(arg in positive for arg in part.argument.args):
+            return 3, 0
+        place = 1 if function.is_indicator else 2
+    elif is_bound:
+        place = 0 if guarded else 3
+    elif isinstance(function, CallableProx):
+        place = 4
+    elif selection is None:
+        place = 7
+    else:
+        place = 5 if isinstance(function, Separable) else 6 if isinstance(function, NormBall) else 8
+    forced = source in ("declaration", "indicator", "lifting") and selection is not None
+    return (0 if forced or (is_bound and guarded) else 1 if source == "indicator" else 2), place
+
+
+def domain_of(h: ProxFunction, layout: Layout, assembly: Assembly) -> Domain:
+    """The box around dom h, and the bounds on norms that its blocks give."""
+    if h.is_zero:
+        return Domain()
+    lower, upper = h.bounds()
+    domain = Domain()
+    for variable, where in layout.slices.items():
+        low, high = (np.asarray(end[where]).reshape(variable.shape) for end in (lower, upper))
+        if np.isfinite(low).any() or np.isfinite(high).any():
+            domain.boxes[variable] = low, high
+            owners = assembly.owners(np.arange(where.start, where.stop))
+            loose = np.maximum(-lower[where], upper[where])[assembly.owner[where] < 0]
+            functions = filter(None, map(assembly.function_of, owners))
+            radius = math.sqrt(float(loose @ loose) + sum(function.radius() ** 2 for function in functions))
+            if owners and radius < math.inf:
+                domain.radii[variable] = radius
+    return domain

@@ -1,0 +1,216 @@
+"""The general form: min f(x) + h(x) + couplings + inner maxima, over one flat vector."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ncmodel.atoms.arithmetic import combine
+from ncmodel.atoms.layout import joined
+from ncmodel.atoms.spectral import LogDet
+from ncmodel.compiler.absorb import Absorber, domain_of
+from ncmodel.compiler.constants import constants
+from ncmodel.compiler.convexity import part_is_convex
+from ncmodel.compiler.couplings import Group, grouped
+from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.dispatch import Features
+from ncmodel.compiler.jacobians import affine_matrix, least_squares
+from ncmodel.compiler.layout import Layout
+from ncmodel.compiler.lower import Oracle, saddle
+from ncmodel.compiler.lowered import Lowered
+from ncmodel.compiler.model import Model, Part
+from ncmodel.compiler.nodes import Magnitude
+from ncmodel.compiler.start import Starter
+from ncmodel.compiler.terms import written_as
+from ncmodel.errors import DomainError
+from ncmodel.expressions.atom import Atom
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.graph import walk
+from ncmodel.expressions.leaves import Variable
+from ncmodel.expressions.text import text
+from ncmodel.proximal import Epigraph
+from ncmodel.solvers import registry
+from ncmodel.solvers.driver import Limits, Solution
+from ncmodel.solvers.oracles import Composite, Coupling
+from ncmodel.solvers.state import Iterate, Method, Run
+
+
+class General(Lowered):
+    problem: Composite
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.layout = model, Layout(model.variables)
+        self.smooth = combine([term.expression for term in model.smooth])
+        self.absorb()
+        self.groups = grouped(model.kept)
+        maps = joined([group.argument for group in self.groups]) if self.groups else None
+        saddles = [saddle(inner, self.layout) for inner in model.inner_maxima]
+        couplings, rows = [], 0
+        for group in self.groups:
+            couplings.append(self.coupling(group, slice(rows, rows := rows + group.function.size)))
+        arguments = [(group.parts[0], group.argument) for group in self.groups]
+        self.problem = Composite(
+            Oracle(self.smooth, maps, self.layout),
+            self.h,
+            couplings,
+            saddles,
+            constants=functools.cache(lambda: constants(model, self.smooth, arguments, self.domain)),
+            least_squares=functools.cache(lambda: least_squares(self.smooth, self.layout)),
+            convex=self.is_convex,
+            entry_name=self.layout.entry_name,
+            symmetrize=self.layout.symmetrize,
+        )
+        self.signature = (
+            self.layout.size,
+            [(group.kind, group.function.size) for group in self.groups],
+            len(saddles),
+        )
+        roots = [
+            self.smooth,
+            *(group.argument for group in self.groups),
+            *(i.phi for i in model.inner_maxima),
+        ]
+        held = {
+            i.node.y: s.start.reshape(i.node.y.shape)
+            for i, s in zip(model.inner_maxima, saddles, strict=True)
+        }
+        self.starter = Starter(roots, self.layout, self.h, model.auxiliaries, held)
+
+    def absorb(self) -> None:
+        model, self.absorber = self.model, Absorber(self.layout)
+        roots = [self.smooth, *(part.argument for part in model.parts)]
+        nodes = walk(roots, lambda node: node.degree <= 2 or isinstance(node, Magnitude))
+        of_entries: set[Expression] = {node for node in nodes if isinstance(node, Variable)}
+        guarded = False
+        for node in nodes:  # an atom of singular values alone needs no bounds on the entries
+            if not isinstance(node, Magnitude) and (
+                node.degree in (1, 2) or any(a in of_entries for a in node.args)
+            ):
+                of_entries.add(node)
+                guarded = guarded or (isinstance(node, Atom) and bool(node.domain()))
+        positive = {node.args[0] for node in nodes if isinstance(node, LogDet)}
+        self.absorber.absorb(model.parts, guarded, positive)
+        self.h = self.absorber.h.function()
+        self.domain = domain_of(self.h, self.layout, self.absorber.h)
+        if absorbed := dict.fromkeys(part.text for part in model.parts if part.absorbed):
+            model.steps.append(f"Absorbed into h, with an exact prox: {listed(list(absorbed))}.")
+        for part in model.kept:
+            if part.kind == "penalty":
+                model.steps.append(f"Lifted {part.text}: it gets a multiplier, as a constraint does.")
+            elif part.condition is not None and part.condition.source == "indicator":
+                model.steps.append(
+                    f"Lifted the indicator of {part.text}: with it, h would have no exact prox."
+                )
+        if outranked := dict.fromkeys(part.text for part in self.absorber.outranked):
+            model.steps.append(
+                f"Left out of h: {listed(list(outranked))}. No exact chain joins that to what h holds, "
+                "and this choice of the two is the faster."
+            )
+
+    def coupling(self, group: Group, rows: slice) -> Coupling:
+        affine = group.argument.degree <= 1
+        return Coupling(
+            group.name,
+            group.kind,
+            group.function,
+            rows,
+            affine,
+            functools.cache(lambda: all(part_is_convex(part, self.domain) for part in group.parts)),
+            functools.cache(lambda: affine_matrix(group.argument, self.layout) if affine else None),
+            group.row_name,
+        )
+
+    @functools.cached_property
+    def features(self) -> Features:  # type: ignore[override]
+        def first(parts: list[Part]) -> str:
+            return parts[0].text if parts else ""
+
+        kept = self.model.kept
+        lifted = [p for p in kept if p.kind == "penalty" or isinstance(p.function, Epigraph) or is_lifting(p)]
+        stated = [part for part in kept if part.kind == "constraint" and part not in lifted]
+        maxima = [p.text for p in kept if p.kind == "max"] + [saddle.name for saddle in self.problem.saddles]
+        return Features(
+            linear=first([part for part in stated if part.argument.degree <= 1]),
+            nonlinear=first([part for part in stated if part.argument.degree > 1]),
+            lifted=first(lifted),
+            maximum=maxima[0] if maxima else "",
+            not_a_cone=next(
+                (g.name for g in self.groups if g.kind == "constraint" and not g.function.is_cone), ""
+            ),
+            bounded=not self.h.is_zero and self.h.radius() < math.inf,
+        )
+
+    def method(self, solver: str, variant: str) -> Method:
+        return registry.method(solver, variant)
+
+    def run(self, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
+        try:
+            return registry.run_method(solver, variant, run, limits)
+        except DomainError as error:
+            culprit = None if error.culprits else self.starter.blame(run.start)
+            if culprit is None:
+                raise
+            message = (
+                f"{text(culprit)} is not finite at the start. Rescale it, or give another start with value=."
+            )
+            raise DomainError(message, culprit) from None
+
+    def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:
+        return self.starter(values, rng, scatter)
+
+    def point(self, iterate: Iterate) -> dict[Variable, Any]:
+        layout = self.layout
+        return dict(zip(layout.variables, layout.unpack(layout.tied(iterate.x)), strict=True))
+
+    def report(self, iterate: Iterate) -> None:
+        subgradient, multipliers = iterate.subgradient, iterate.multipliers
+        if multipliers is not None:
+            for group, coupling in zip(self.groups, self.problem.couplings, strict=True):
+                group.report(multipliers[coupling.rows])
+        for inner, y in zip(self.model.inner_maxima, iterate.maximizers, strict=False):
+            written_as(inner.node).set_maximizer(y.copy())  # type: ignore[attr-defined]
+        stated = (c for c in self.model.conditions if c.source in ("constraint", "indicator"))
+        if subgradient is not None and any(part.absorbed for c in stated for part in c.parts):
+            with np.errstate(all="ignore"):
+                self.absorber.h.report(iterate.x, subgradient)
+
+    def total_bound(self) -> Bound:
+        m, M, basis = self.bound(self.smooth)
+        if self.features.maximum or self.features.lifted:
+            known = self.problem.constants()
+            terms = [b for b, g in zip(known.couplings, self.groups, strict=True) if g.kind != "constraint"]
+            m, M = (
+                m + sum(b.m for b in (*terms, *known.saddles)),
+                M + sum(b.M for b in (*terms, *known.saddles)),
+            )
+        return Bound(m, M, basis)
+
+    def parameters(self, solver: str, variant: str) -> dict[str, float]:
+        found = super().parameters(solver, variant)
+        if not self.groups and not self.problem.saddles:
+            return found
+        known = self.problem.constants()
+        pairs = list(zip(known.couplings, self.groups, strict=True))
+        maps = [bounds for bounds, group in pairs if group.kind != "max"]
+        maxima = [(b, g.function.set) for b, g in pairs if g.kind == "max"]  # type: ignore[attr-defined]
+        maxima += [(b, s.domain) for b, s in zip(known.saddles, self.problem.saddles, strict=True)]
+        shown = {}
+        if maxima:
+            m, M, _ = self.total_bound()
+            shown = {"m": m, "Lx": max(m, M), "Ly": math.hypot(*(bounds.slope for bounds, _ in maxima))}
+            shown["diameter"] = math.hypot(*(choices.diameter() for _, choices in maxima))
+        for name, field in (("B0", "size"), ("B1", "slope"), ("Lg", "bend")) if maps else ():
+            shown[name] = math.hypot(*(getattr(bounds, field) for bounds in maps))
+        return shown | found
+
+
+def is_lifting(part: Part) -> bool:
+    return part.condition is not None and part.condition.source == "lifting"
+
+
+def listed(names: list[str]) -> str:
+    return "; ".join(names[:6]) + (f"; and {len(names) - 6} more" if len(names) > 6 else "")

@@ -1,0 +1,77 @@
+"""A model in the form that one family of methods takes, with the ways in and out."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ncmodel.compiler import curvature
+from ncmodel.compiler.convexity import model_is_convex
+from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.dispatch import Features
+from ncmodel.compiler.domain import Domain
+from ncmodel.compiler.model import Model
+from ncmodel.errors import DomainError
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.leaves import Variable
+from ncmodel.solvers.driver import Limits, Solution
+from ncmodel.solvers.state import Iterate, Method, Run
+
+
+class Lowered(ABC):
+    """By the end of `__init__`, each part of the model is marked absorbed or not, and the steps are noted."""
+
+    model: Model
+    problem: Any  # what the methods take
+    features: Features
+    domain: Domain
+    signature: Any  # equal for two models when a method's memory of one suits the other
+    convex: bool | None = None  # until it is asked for
+
+    @abstractmethod
+    def method(self, solver: str, variant: str) -> Method: ...
+
+    @abstractmethod
+    def run(self, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution: ...
+
+    @abstractmethod
+    def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:
+        """A start from the values given (dense or `LowRank`); with `scatter`, a random one around them."""
+
+    @abstractmethod
+    def point(self, iterate: Iterate) -> dict[Variable, Any]:
+        """Each variable's value, dense or `LowRank`."""
+
+    @abstractmethod
+    def report(self, iterate: Iterate) -> None:
+        """Pass each part its multiplier, and each inner maximum its maximiser."""
+
+    @abstractmethod
+    def total_bound(self) -> Bound:
+        """(m, M) of all that is not in h."""
+
+    def is_convex(self) -> bool:
+        if self.convex is None:
+            self.convex = model_is_convex(self.model, self.domain)
+        return self.convex
+
+    def bound(self, smooth: Expression) -> Bound:
+        return curvature.bound(smooth, self.domain)
+
+    def parameters(self, solver: str, variant: str) -> dict[str, float]:
+        method = self.method(solver, variant)
+        found = method.parameters(self.problem)
+        with contextlib.suppress(DomainError), np.errstate(all="ignore"):  # a solve will name the cause
+            found |= (
+                method.first_values(Run(self.problem, self.first_start())) if self.model.variables else {}
+            )
+        return found
+
+    def first_start(self) -> Any:
+        """From the values that the user assigned."""
+        given = {variable: variable.start for variable in self.model.variables if variable.start is not None}
+        return self.start(given, np.random.default_rng(0), False)

@@ -1,0 +1,291 @@
+"""Objectives and problems: what the user builds, compiles and solves."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, TypeVar
+
+from ncmodel.compiler.dispatch import SOLVERS, VARIANTS, known_name
+from ncmodel.compiler.lowered import Lowered
+from ncmodel.compiler.pipeline import Compiler
+from ncmodel.compiler.plan import Plan
+from ncmodel.errors import NcmodelError, NcmodelWarning, ShapeError, UsageError
+from ncmodel.expressions.atom import as_operand
+from ncmodel.expressions.constraints import Constraint, as_constraints
+from ncmodel.expressions.graph import walk
+from ncmodel.expressions.leaves import Named, Parameter, Variable
+from ncmodel.expressions.shapes import caller_level
+from ncmodel.expressions.text import text
+from ncmodel.result import Result
+from ncmodel.solvers.driver import Progress
+from ncmodel.solvers.registry import check_options
+from ncmodel.solving.answers import publish, result_of, summary
+from ncmodel.solving.attempt import Attempt, Job, Warm
+from ncmodel.solving.multistart import ranked, run_on_executor, run_starts
+from ncmodel.solving.settings import NAMES, Settings
+
+LeafT = TypeVar("LeafT", bound=Named)
+OWN_OPTIONS = (*NAMES, "solver", "variant")
+
+
+class Objective:
+    sense: ClassVar[str]
+    sign: ClassVar[float]
+
+    def __init__(self, expression: Any) -> None:
+        node = as_operand(expression)
+        if node.size != 1:
+            raise ShapeError(
+                f"The objective must be a scalar, but {text(node)} has shape {node.shape}; use sum.",
+                node,
+            )
+        self.expression = node.reshape(()) if node.shape else node
+
+    @property
+    def value(self) -> Any:
+        return self.expression.value
+
+    def __repr__(self) -> str:
+        return f"{self.sense} {self.expression}"
+
+
+class Minimize(Objective):
+    sense, sign = "minimize", 1.0
+
+
+class Maximize(Objective):
+    sense, sign = "maximize", -1.0
+
+
+minimize, maximize = Minimize, Maximize
+
+
+class Problem:
+    """An objective and constraints. `options` holds defaults for `compile` and `solve`."""
+
+    def __init__(self, objective: Objective, constraints: Any = ()) -> None:
+        if not isinstance(objective, Objective):
+            raise UsageError("A problem's objective is minimize(expression) or maximize(expression).")
+        self.objective = objective
+        self.constraints: list[Constraint] = as_constraints(constraints)
+        self.constraint_dict: dict[str, Constraint | list[Constraint]] = {}
+        self.options: dict[str, Any] = {}
+        self.locate: Callable[[NcmodelError], NcmodelError] | None = None  # adds a model file's position
+        self.result: Result | None = None
+        self._compiler: tuple[list[Any], Compiler] | None = None
+        self._warm = Warm()
+        self._answer: list[tuple[Variable, Any]] = []
+
+    @property
+    def value(self) -> float | None:
+        return None if self.result is None else self.result.value
+
+    @property
+    def status(self) -> str | None:
+        return None if self.result is None else self.result.status
+
+    def variables(self) -> list[Variable]:
+        return self._leaves(Variable)
+
+    def parameters(self) -> list[Parameter]:
+        return self._leaves(Parameter)
+
+    @property
+    def var_dict(self) -> dict[str, Variable]:
+        return by_name(self.variables())
+
+    @property
+    def param_dict(self) -> dict[str, Parameter]:
+        return by_name(self.parameters())
+
+    def _leaves(self, kind: type[LeafT]) -> list[LeafT]:
+        nodes = walk([self.objective.expression, *(side for c in self.constraints for side in c.args)])
+        bounds = [end for v in nodes if isinstance(v, Variable) for end in v.bounds or () if end is not None]
+        found = {node for node in (*nodes, *walk(bounds)) if isinstance(node, kind)}
+        return sorted(found, key=lambda leaf: leaf.serial)
+
+    def compile(self, solver: str | None = None, variant: str | None = None) -> Plan:
+        """The plan, without solving. The variant is "fast" unless it is given here or in `options`."""
+        with self._located():
+            plan, lowered, _ = self._compile(solver, variant)
+            check_method_options(plan, lowered, self._method_options())
+            return plan
+
+    def _method_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.options.items() if name not in OWN_OPTIONS}
+
+    def _compile(self, solver: str | None, variant: str | None) -> tuple[Plan, Lowered, Compiler]:
+        solver = self.options.get("solver") if solver is None else solver
+        solver = None if solver is None else known_name("solver", solver, SOLVERS)
+        variant = known_name(
+            "variant", self.options.get("variant", "fast") if variant is None else variant, VARIANTS
+        )
+        stated = [self.objective, *self.constraints]
+        if self._compiler is None or self._compiler[0] != stated:
+            self.constraints = as_constraints(self.constraints)
+            compiler = Compiler(self.objective.expression, self.objective.sign, self.constraints)
+            self._compiler = [self.objective, *self.constraints], compiler
+        return *self._compiler[1].compile(solver, variant), self._compiler[1]
+
+    def solve(
+        self,
+        solver: str | None = None,
+        *,
+        variant: str | None = None,
+        tol: float | None = None,
+        feas_tol: float | None = None,
+        max_tol: float | None = None,
+        max_iters: int | None = None,
+        time_limit: float | None = None,
+        starts: int | None = None,
+        seed: int | None = None,
+        executor: Any = None,
+        warm_start: bool | None = None,
+        verbose: bool | None = None,
+        callback: Callable[[Progress], object] | None = None,
+        **method_options: Any,
+    ) -> float:
+        """Solve, set the variables' values and the duals, and return the objective's value.
+
+        An argument that is None comes from `options`, and failing that is: variant "fast", scale-free
+        tolerances, one start, seed 0, a warm start, and no output. A given tolerance is absolute.
+        """
+        given = (
+            tol,
+            feas_tol,
+            max_tol,
+            max_iters,
+            time_limit,
+            starts,
+            seed,
+            executor,
+            warm_start,
+            verbose,
+            callback,
+        )
+        chosen: dict[str, Any] = self.options | {
+            name: value for name, value in zip(NAMES, given, strict=True) if value is not None
+        }
+        options = self._method_options() | method_options
+        with self._located():
+            settings = Settings(**{name: chosen[name] for name in NAMES if name in chosen}, options=options)
+            began = time.perf_counter()
+            plan, lowered, compiler = self._compile(solver, variant)
+            check_method_options(plan, lowered, options)
+            compiled = time.perf_counter()
+            job = self._job(plan, lowered, settings)
+            attempts = ranked(self._run(job))
+            result = self._store(attempts, job, compiler, compiled - began, compiled)
+        if settings.verbose:
+            print(
+                f"{result.status}: {result.value:.8g} after {result.iterations} iterations. {result.message}",
+                file=sys.stderr,
+            )
+        if any(attempt.solution.interrupted for attempt in attempts):
+            raise KeyboardInterrupt
+        if result.status in ("user_limit", "stalled", "locally_infeasible"):
+            warnings.warn(f"{result.status}: {result.message}", NcmodelWarning, stacklevel=caller_level())
+        return result.value
+
+    def _job(self, plan: Plan, lowered: Lowered, settings: Settings) -> Job:
+        variables = [v for v in lowered.model.variables if v not in lowered.model.auxiliaries]
+        current = {v: v.evaluate_data() if settings.warm_start else None for v in variables}
+        values = {
+            v: found
+            for v in variables
+            if (found := v.start if current[v] is None else current[v]) is not None
+        }
+        unmoved = all(current.get(v) is answer or (v.factored is answer) for v, answer in self._answer)
+        key = plan.solver, plan.variant, lowered.signature
+        warm = self._warm if settings.warm_start and unmoved and self._warm.key == key else Warm()
+        deadline = math.inf if settings.time_limit is None else time.time() + settings.time_limit
+        return Job(lowered, plan.solver, plan.variant, settings, values, warm, deadline)
+
+    def _run(self, job: Job) -> list[Attempt]:
+        settings, sign = job.settings, self.objective.sign
+        if settings.executor is not None and settings.starts > 1:
+            return run_on_executor(job, self.objective.expression, sign, self.constraints)
+        with contextlib.ExitStack() as stack:
+            watchers = [] if settings.callback is None else [settings.callback]
+            if settings.verbose:
+                from ncmodel.display.progress import reporter
+
+                watchers.insert(0, stack.enter_context(reporter()))
+
+            def watch(progress: Progress) -> bool:
+                shown = progress._replace(value=sign * progress.value)
+                return any(watcher(shown) for watcher in watchers)
+
+            return run_starts(job, range(int(settings.starts)), watch if watchers else None)
+
+    def _store(
+        self, attempts: list[Attempt], job: Job, compiler: Compiler, compile_time: float, began: float
+    ) -> Result:
+        best, lowered = attempts[0], job.lowered
+        names = by_name(compiler.source.variables)
+        runs = [result_of(attempt, job, self.objective.sign, names) for attempt in attempts]
+        point = publish(best, lowered, compiler.source.maxima)
+        self.result = summary(runs, compile_time, time.perf_counter() - began)
+        self._answer = [(variable, variable.evaluate_data()) for variable in compiler.source.variables]
+        self._warm = Warm()
+        if point and best.solution.status != "locally_infeasible":
+            auxiliaries = [point[variable] for variable in lowered.model.auxiliaries]
+            key = job.solver, job.variant, lowered.signature
+            self._warm = Warm(key, auxiliaries, best.solution.iterate.multipliers, best.memory)
+        return self.result
+
+    @contextlib.contextmanager
+    def _located(self) -> Iterator[None]:
+        try:
+            yield
+        except NcmodelError as error:
+            if self.locate is None:
+                raise
+            raise self.locate(error) from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model file, and its arrays, that `ncmodel.load` reads back."""
+        from ncmodel.language.writer import save
+
+        save(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_compiler": None}
+
+    def __str__(self) -> str:
+        lines = [repr(self.objective), *["subject to"] * bool(self.constraints)]
+        lines += [f"  {constraint}" for constraint in self.constraints[:50]]
+        return "\n".join(
+            lines + [f"  ... and {len(self.constraints) - 50} more"] * (len(self.constraints) > 50)
+        )
+
+    __repr__ = __str__
+
+    def _repr_latex_(self) -> str:
+        from ncmodel.display.latex import notebook_latex
+
+        return notebook_latex(self)
+
+
+def check_method_options(plan: Plan, lowered: Lowered, options: dict[str, Any]) -> None:
+    method = lowered.method(plan.solver, plan.variant)
+    check_options(f"solve with {plan.solver} ({plan.variant})", method, options, OWN_OPTIONS)
+
+
+def by_name(leaves: Sequence[LeafT]) -> dict[str, LeafT]:
+    """A name that repeats gets a number: x, x_2."""
+    named: dict[str, LeafT] = {}
+    taken, repeats = {leaf.name for leaf in leaves}, dict[str, int]()
+    for leaf in leaves:
+        name = leaf.name
+        while name in named or (name != leaf.name and name in taken):
+            repeats[leaf.name] = repeats.get(leaf.name, 1) + 1
+            name = f"{leaf.name}_{repeats[leaf.name]}"
+        named[name] = leaf
+    return named

@@ -1,0 +1,1 @@
+"""From a compiled model to results: settings, starts, and the way back to the variables."""
