@@ -20,7 +20,7 @@ from ncmodel.proximal import CallableProx, Transformed
 
 
 class UserCode:
-    """A function that gets a copy of its argument, and whose results are copied: it may keep or change both."""
+    """A function whose argument and results are copied, so that it may keep or change them."""
 
     def __init__(self, function: Any, role: str, shape: Shape) -> None:
         if not callable(function):
@@ -160,7 +160,7 @@ def custom_prox(value: Callable[[Array], Any], prox: Callable[[Array, float], An
 
 
 def elementwise(function: Callable[[Any], Any]) -> Callable[..., Expression]:
-    """The atom that applies a SymPy formula to each entry, as in `elementwise(lambda t: sympy.log(1 + t**2))`."""
+    """The atom that applies a SymPy formula, such as `lambda t: sympy.log(1 + t**2)`, to each entry."""
     from ncmodel.atoms.formulas import FormulaAtom
 
     return FormulaAtom(function)

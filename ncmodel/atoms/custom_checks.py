@@ -49,7 +49,8 @@ def gradient_flaw(function: Function, start: Array) -> str:
     wrong = [verdict for verdict in verdicts if verdict and not verdict.agrees]
     if 2 * len(wrong) <= sum(map(bool, verdicts)):
         return ""
-    return f"near the start, it gives a slope of {wrong[0].claimed:.6g} where differences give {wrong[0].found:.6g}"
+    _, claimed, found = wrong[0]
+    return f"near the start, it gives a slope of {claimed:.6g} where differences give {found:.6g}"
 
 
 def sizes(x: Array, reach: float) -> Array:
@@ -75,7 +76,8 @@ def compare(
             return Verdict(True, claimed, slopes[k])
     for k in range(STEPS.size - 1, 1, -1):
         gap = abs(slopes[k] - claimed)
-        if np.ptp(slopes[k - 2 : k + 1]) <= 0.05 * gap and abs(bends[k]) <= 0.1 * gap:  # and no kink
+        is_settled = np.ptp(slopes[k - 2 : k + 1]) <= 0.05 * min(gap, abs(slopes[k]))
+        if is_settled and abs(bends[k]) <= 0.1 * gap:  # at a kink, the bend does not shrink with the step
             return Verdict(False, claimed, slopes[k])
     return None
 

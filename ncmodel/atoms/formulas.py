@@ -10,20 +10,19 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import sympy
 
-from ncmodel.arrays import Array
+from ncmodel.atoms.branched import Branched, Formula
 from ncmodel.atoms.branches import SWITCHES, Branch, T, Unsolved, branches, limit
 from ncmodel.errors import CurvatureError, NcmodelError, UsageError
-from ncmodel.expressions.atom import Elementwise, Values, as_operand
+from ncmodel.expressions.atom import as_operand
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.registry import ATOMS, NUMPY
-from ncmodel.expressions.text import Written
 
 JUMPING = (sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod, sympy.DiracDelta, sympy.atan2, sympy.arg)
 SAME_NAME = ("exp", "log", "sin", "cos", "tan", "asin", "atan", "sinh", "cosh", "tanh", "erf")
@@ -100,68 +99,6 @@ def can_spell(formula: Any) -> bool:
     return True
 
 
-class Curve:
-    """A function with a continuous slope, by branches. `at_knots` has its value and slope where they meet."""
-
-    def __init__(self, name: str, parts: Sequence[Branch], at_knots: Sequence[tuple[float, float]]) -> None:
-        self.__name__, self.parts, self.at_knots = name, tuple(parts), np.reshape(at_knots, (-1, 2))
-        self.knots = np.array([float(part.lower) for part in parts[1:]])
-
-    def __getstate__(self) -> Any:
-        return {key: value for key, value in vars(self).items() if key != "functions"}
-
-    @functools.cached_property
-    def functions(self) -> list[list[Callable[[Array], Any]]]:
-        formulas = [part.formula for part in self.parts]
-        modules = ["scipy", "numpy"]
-        return [[sympy.lambdify(T, f.diff(T, order), modules) for f in formulas] for order in (0, 1)]
-
-    def __call__(self, t: Array, order: int = 0) -> Array:
-        flat = np.ravel(t)
-        result, places = np.empty(flat.size), np.searchsorted(self.knots, flat)
-        with np.errstate(all="ignore"):
-            for place, function in enumerate(self.functions[order]):
-                within = places == place if self.knots.size else slice(None)
-                found = function(flat[within])
-                result[within] = (
-                    np.where(found.imag == 0, found.real, np.nan) if np.iscomplexobj(found) else found
-                )
-        for knot, value in zip(self.knots, self.at_knots[:, order], strict=True):
-            result[flat == knot] = value
-        return result.reshape(np.shape(t))
-
-    @functools.cached_property
-    def interval(self) -> tuple[float, float] | None:
-        """Where to look for a start, if 0 will not do: the sampled run of finite values that is nearest to 1."""
-        sizes = np.concatenate([10.0 ** np.arange(-3, 7), np.arange(0.25, 10, 0.25)])
-        grid = np.unique(np.concatenate([-sizes, [0.0], sizes, self.knots]))
-        finite = np.isfinite(self(grid)) & np.isfinite(self(grid, 1))
-        if finite[grid == 0].all() or not finite.any():
-            return None
-        centre = grid[finite][np.argmin(np.abs(grid[finite] - 1))]
-        below, above = grid[~finite & (grid < centre)], grid[~finite & (grid > centre) & (grid < 100)]
-        return float(below.max(initial=-math.inf)), float(above.min(initial=math.inf))
-
-
-class Formula(Elementwise):
-    def __init__(self, curve: Curve, x: Expression) -> None:
-        self.curve = curve
-        super().__init__(x)
-        self.written = Written("elementwise", (curve, x), {})
-
-    def settings(self) -> Hashable:
-        return id(self.curve)
-
-    def domain(self) -> Sequence[tuple[int, float, float]]:
-        return [(0, *self.curve.interval)] if self.curve.interval else ()
-
-    def evaluate(self, *args: Array) -> Array:
-        return self.curve(args[0])
-
-    def partial(self, k: int, args: Values, saved: Any) -> Array:
-        return self.curve(args[0], 1)
-
-
 class FormulaAtom:
     """Call it on an expression, as any atom. It holds the formula and not the lambda, so it pickles."""
 
@@ -171,7 +108,7 @@ class FormulaAtom:
         formula = formula.replace(sympy.sinc, lambda u: sympy.sinc(u).rewrite(sympy.sin))
         self.formula = formula.xreplace({n: exact(n) for n in formula.atoms(sympy.Float)})
         self.kinks: list[tuple[float, float]] = []  # (knot, half the jump in slope)
-        self.curve: Curve | None = None
+        self.curve: Branched | None = None
         # The compiler splits a function of abs(t) by itself.
         if not can_spell(self.formula) or self.formula.xreplace({sympy.Abs(T): T}).has(*SWITCHES):
             try:
@@ -202,7 +139,8 @@ class FormulaAtom:
         if self.kinks and can_spell(first) and all(sympy.expand(p.formula - first) == 0 for p in parts[1:]):
             self.formula = first
             return
-        self.curve = Curve(f"smooth part of {self.name}" if self.kinks else self.name, parts, smooth.tolist())
+        name = f"smooth part of {self.name}" if self.kinks else self.name
+        self.curve = Branched(name, parts, smooth.tolist())
         try:
             for order in (0, 1):
                 self.curve(np.array([0.3, 1.3]), order)
