@@ -59,16 +59,11 @@ def problem_latex(problem: Any) -> str:
     from ncmodel.expressions.constraints import declared_constraints
 
     objective = problem.objective
-    sense = (
-        "maximize"
-        if "max" in str(getattr(objective, "sense", type(objective).__name__)).lower()
-        else "minimize"
-    )
     constraints = [*problem.constraints, *(c for x in problem.variables() for c in declared_constraints(x))]
     rows = [Writer().write(constraint) for constraint in constraints[:MOST_CONSTRAINTS]]
     if len(constraints) > len(rows):
         rows.append(rf"\text{{and {len(constraints) - len(rows)} more}}")
-    lines = [rf"\text{{{sense}}} & \displaystyle {Writer().write(objective.expression)}"]
+    lines = [rf"\text{{{objective.sense}}} & \displaystyle {Writer().write(objective.expression)}"]
     lines += [("" if i else r"\text{subject to}") + f" & {row}" for i, row in enumerate(rows)]
     return r"\begin{array}{ll} " + r" \\ ".join(lines) + r" \end{array}"
 

@@ -30,7 +30,7 @@ def plot_results(
     """
     require_matplotlib()
     if not results or not all(hasattr(result, "history") for result in results):
-        raise UsageError("plot compares results, such as problem.result after each solve.")
+        raise UsageError("plot compares results, such as problem.result after each solve; a file is path=.")
     names = (
         default_labels(results) if labels is None else [labels] if isinstance(labels, str) else list(labels)
     )
