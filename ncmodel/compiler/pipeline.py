@@ -13,6 +13,7 @@ from ncmodel.compiler.classify import Classifier, Source
 from ncmodel.compiler.dispatch import SPECTRAL, dispatch
 from ncmodel.compiler.general import General
 from ncmodel.compiler.lowered import Lowered
+from ncmodel.compiler.model import Model
 from ncmodel.compiler.plan import Plan
 from ncmodel.compiler.tags import check_own_functions, check_tags
 from ncmodel.expressions.constraints import Constraint
@@ -59,8 +60,10 @@ class Compiler:
         return lowered
 
 
-def recognise_spectral(model: Any) -> Lowered | None:
-    return None
+def recognise_spectral(model: Model) -> Lowered | None:
+    from ncmodel.compiler.spectral import recognise
+
+    return recognise(model)
 
 
 def equal_values(a: Any, b: Any) -> bool:

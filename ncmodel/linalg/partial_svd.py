@@ -21,7 +21,7 @@ MAX_LANCZOS_STEPS = 4096
 def subspace_svd(
     sparse: Any, terms: Sequence[tuple[Array, Array]], start: Array
 ) -> tuple[Array, Array, Array]:
-    """(U, s, Vt) of Z = sparse + sum of left @ right.T, after one subspace iteration from the columns `start`.
+    """(U, s, Vt) of Z = sparse + sum of left @ right.T, after a subspace iteration from `start`.
 
     U diag(s) Vt is at least as close to Z as any matrix whose rows lie in the span of `start`.
     """
@@ -83,10 +83,10 @@ class Deflated:
         return length(np.maximum(np.sqrt(np.maximum(squares, 0.0)) - level, 0.0))
 
     def norm_bound(self, level: float, rng: np.random.Generator) -> float:
-        """A bound on the spectral norm, sharpened until it is below `level` or the norm is known to be above.
+        """A bound on the spectral norm, sharpened until it is below `level` or the norm is seen above it.
 
         After k Lanczos steps from a random start, the largest Ritz value of N^T N falls short by more than
-        the share e with probability at most 1.648 sqrt(n) exp(-sqrt(e) (2k - 1)) (Kuczynski and Wozniakowski).
+        the share e with probability at most 1.648 sqrt(n) exp(-sqrt(e) (2k - 1)).
         """
         from scipy.linalg import eigvalsh_tridiagonal
 

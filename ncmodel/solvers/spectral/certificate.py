@@ -1,4 +1,4 @@
-"""Recompute a spectral certificate from the point and the problem, trusting nothing that the method reports."""
+"""Recompute a spectral certificate from the point and the problem alone."""
 
 from __future__ import annotations
 

@@ -14,14 +14,14 @@ from ncmodel.errors import DomainError
 from ncmodel.linalg.lowrank import LowRank
 from ncmodel.linalg.partial_svd import subspace_svd
 from ncmodel.solvers.spectral.panel import Panel, Tangent, ball_pull, panels_of
-from ncmodel.solvers.spectral.polish import Polisher, Share
+from ncmodel.solvers.spectral.polish import Polisher, Share, Task
 from ncmodel.solvers.spectral.problem import Sampled, SpectralProblem
 from ncmodel.solvers.spectral.values import Penalty, observed_curvature
 from ncmodel.solvers.state import Iterate, Run
 
-# A direction joins only if its singular value is at least this share of the largest one left out: the weak
-# ones are often echoes of the strong, which vanish once those are fitted.
-GAP = 0.6
+# New directions are taken up to the first singular value below this share of the one before it: those after
+# a gap are often echoes of the others, and vanish once these are fitted.
+GAP = 0.85
 # A concave penalty can reward a direction that stationarity does not ask for. Such directions are offered
 # while entries * rank^2, the cost of a polishing step, is below this.
 CHEAP = 5e7
@@ -87,7 +87,7 @@ class FactoredOracle:
         return [Tangent.at(panel, piece, point.gradient[panel.places]) for panel, piece in pairs]
 
     def residual(self, tangents: Sequence[Tangent], excesses: Sequence[float] | None = None) -> float:
-        """The norm of the shortest certificate. Unless given, what lies outside the factors is bounded anew."""
+        """The norm of the shortest certificate. Unless given, its part outside the factors is bounded."""
         if excesses is None:
             pairs = zip(self.panels, tangents, strict=True)
             excesses = [each.outside().excess(panel.block.slope, self.rng) for panel, each in pairs]
@@ -103,7 +103,6 @@ class FactoredSpace(FactoredOracle):
         self.polishers = [Polisher(panel, self.rng) for panel in self.panels]
         self.outside = [np.empty((panel.block.count, 0)) for panel in self.panels]  # warm the next search
         self.offered = list(self.outside)  # the directions that the next step may add
-        self.ranks = [0] * len(self.panels)
         self.depth, self.rounds, self.stationarity = 5, 0, 0.0
 
     def start(self) -> tuple[FactoredPoint, float]:
@@ -173,12 +172,10 @@ class FactoredSpace(FactoredOracle):
         for k, polisher in enumerate(self.polishers):
             others = _size(point.x[:k] + point.x[k + 1 :])
             room = math.sqrt(max(self.problem.radius**2 - others**2, 0.0))
-            settled, self.ranks[k] = self.ranks[k] == point.x[k].rank, point.x[k].rank
-            places = polisher.panel.places
             elsewhere = point.penalty - polisher.panel.penalty(point.x[k].s)[0]
-            share = Share(self.loss, point.entries, places)
+            share = Share(self.loss, point.entries, polisher.panel.places)
             for state in polisher.steps(
-                share, point.x[k], room, L, 0.7 * tol / len(self.panels) ** 0.5, settled
+                Task(share, room, L, 0.7 * tol / len(self.panels) ** 0.5), point.x[k]
             ):
                 if state is not None:
                     pieces = (*point.x[:k], state.piece, *point.x[k + 1 :])
@@ -204,7 +201,8 @@ class FactoredSpace(FactoredOracle):
                 max(4, rank // 3), self.outside[k], self.depth, self.rng
             )
             cheap = len(panel.places) * (rank + 1 + np.arange(len(values))) ** 2 < CHEAP
-            wanted = (values > GAP * values.max(initial=0.0)) & (cheap | (values > slope))
+            wanted = cheap | (values > slope)
+            wanted[1:] &= np.logical_and.accumulate(values[1:] > GAP * values[:-1])
             self.offered[k] = self.outside[k][:, wanted]
             excesses.append(length(np.maximum(values - slope, 0.0)))
         return excesses

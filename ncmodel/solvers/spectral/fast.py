@@ -1,8 +1,8 @@
 """The fast variant of AICG and D.AICG, which needs no curvature constants.
 
 A step linearises f1, with a length set by the curvature that f1 alone has shown, and solves the subproblem
-on the singular values to high accuracy. D.AICG extrapolates, and restarts when that stops paying. With sampled
-data, a polish on the factors follows each round of steps. Nothing is accepted unless the objective falls.
+on the singular values to high accuracy. D.AICG extrapolates, and restarts when that stops paying. With
+sampled data, a polish on the factors follows each round of steps. Only descent is accepted.
 """
 
 from __future__ import annotations

@@ -118,6 +118,6 @@ class DenseOracle:
 def require_room(problem: SpectralProblem) -> None:
     if problem.size > MAX_DENSE_ENTRIES:
         raise SolverError(
-            f"A matrix of shape {problem.shape} is too large to form. It stays factored only in the fast variant,"
-            " when the data term reads sampled entries and the penalty has a positive slope at 0."
+            f"A matrix of shape {problem.shape} is too large to form. It stays factored only in the fast"
+            " variant, when the data term reads sampled entries and the penalty has a positive slope at 0."
         )

@@ -20,14 +20,13 @@ from ncmodel.solvers.spectral.pattern import Pattern
 
 MAX_CG_STEPS = 100
 MAX_PATH_NUMBERS = 20_000_000
-FLATTEST = 1e-7  # the least w / s in the model, as a share of the data's curvature
 MOST_CONVEX = 0.9  # Psi exists only while s g'' / w stays below 1
 
 
 class NewtonModel:
-    """`weights` are the loss's second derivatives; `pull` is the multiplier of the ball."""
+    """`weights` are the loss's second derivatives; `pull` is the ball's multiplier; w / s >= `flattest`."""
 
-    def __init__(self, panel: Panel, tangent: Tangent, pull: float, weights: Array, L: float) -> None:
+    def __init__(self, panel: Panel, tangent: Tangent, pull: float, weights: Array, flattest: float) -> None:
         s, self.V = tangent.piece.s, tangent.piece.Vt.T
         self.pattern, self.weights, self.G, self.Gt = (
             panel.pattern,
@@ -36,7 +35,7 @@ class NewtonModel:
             tangent.gradient.T,
         )
         slopes = tangent.slopes + pull * s
-        self.w = w = np.maximum(slopes, FLATTEST * L * panel.pattern.density * s)
+        self.w = w = np.maximum(slopes, flattest * s)
         self.ridge_share = slopes / w  # 1, unless the penalty is flat
         self.left, self.right = tangent.piece.U * np.sqrt(s * w), self.V * np.sqrt(s / w)
         self._bend_penalty(s, _hessian(panel, s, tangent.slopes) + pull * np.eye(len(s)))
@@ -45,9 +44,18 @@ class NewtonModel:
         row_step = -_each(self.row_inverses, row_gradient)
         self.rows_gain = -inner(row_step, row_gradient) / 2
         self.gradient = self.Gt @ self.left + self.right * (slopes * w) + self._from_rows(row_step, 0.0)
+        self.pull, self.normal = pull, np.zeros_like(self.right)
+        if pull:  # stay on the sphere: the change in its multiplier is eliminated along with the rows
+            row_normal = self.left * (s / w)
+            give = _each(self.row_inverses, row_normal)
+            scale = math.sqrt(inner(give, row_normal))
+            self.normal = (self.right * (s * w) - self._from_rows(give, 0.0)) / scale
+            drift = inner(row_normal, row_step) / scale
+            self.gradient += drift * self.normal
+            self.rows_gain -= drift**2 / 2
 
     def _bend_penalty(self, s: Array, hessian: Array) -> None:
-        """Second derivatives of 2 Psi: `turning` for the off-diagonal of R^T R, `stretching` for its diagonal."""
+        """Second derivatives of 2 Psi: `turning` off the diagonal of R^T R, and `stretching` on it."""
         w, gaps = self.w, np.subtract.outer(s, s)
         tied = np.abs(gaps) <= 1e-6 * np.add.outer(s, s)
         quotient = np.where(
@@ -76,7 +84,7 @@ class NewtonModel:
                 self.row_inverses[rows] = inverse = np.linalg.inv(_plus_one(B.mT @ B))
                 unexplained[places] = 1 - np.einsum("kij,kij->ki", B @ inverse, B)
         # Large residuals bend the model either way; counting them keeps the trust region honest.
-        added = self.G.power(2).T @ _diagonals(self.row_inverses) + self.w**2
+        added = pattern.matrix(self.G.data**2).T @ _diagonals(self.row_inverses) + self.w**2
         self.column_inverses, typical = np.empty((pattern.shape[1], rank, rank)), np.zeros(rank)
         for cols, _, B in pattern.by_column.batches(
             self.weights * np.maximum(unexplained[:-1], 0), self.left
@@ -106,7 +114,7 @@ class NewtonModel:
         product += (
             move * self.w**2 + self.right @ bend + self.V @ (self.spin * (spin - spin.T) / self.spin_norms)
         )
-        return product
+        return product + inner(self.normal, move) * self.normal if self.pull else product
 
 
 def solve_rows(pattern: Pattern, weights: Array, right: Array, slopes: Array) -> Array:
@@ -160,7 +168,7 @@ class Path:
             direction = scaled + beta * direction
 
     def step(self, radius: float) -> tuple[Array, float, float]:
-        """The last point of the path within the radius, the decrease that the model predicts, and its length."""
+        """The last point of the path within the radius, the decrease predicted there, and its length."""
         move, predicted, reached = self.origin, 0.0, 0.0
         for direction, descent, curvature, along, squared in self.legs:
             to_edge = (math.sqrt(along * along + squared * max(radius**2 - reached, 0.0)) - along) / squared

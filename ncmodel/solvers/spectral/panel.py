@@ -57,7 +57,7 @@ class Panel:
 
 @dataclass
 class Tangent:
-    """The part of the residual, without the ball's, that lies in the row or the column space of U diag(s) Vt."""
+    """The part of the residual, without the ball's, in the row or the column space of a piece."""
 
     piece: LowRank
     gradient: Any  # of the loss: sparse

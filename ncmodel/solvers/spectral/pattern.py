@@ -76,7 +76,7 @@ class Lines:
             self.groups.append((lines, order[places]))
 
     def batches(self, weights: Array, factor: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """(lines, places, B): B[k] holds, for line k, the rows of `factor` that it meets, times sqrt(weights).
+        """(lines, places, B): B[k] holds the rows of `factor` that line k meets, times sqrt(weights).
 
         `places` index the entries; padding points one past the last, and has zero rows in B.
         """

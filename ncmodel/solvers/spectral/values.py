@@ -35,7 +35,7 @@ class InBall(ProxFunction):
         return x if length(x) <= self.limit else x * (self.limit / length(x))
 
     def prox(self, u: Array, step: float) -> BallPoint:
-        """With the ball's multiplier, this is the function's prox at c u with step c t, for some c in [0, 1]."""
+        """The function's own prox at c u with step c t, where the ball's multiplier sets c in [0, 1]."""
         at, c = self.function.prox(u, step), 1.0
         if length(at.point) > self.limit:
             if not self.limit:
