@@ -14,7 +14,7 @@ from ncmodel.arrays import Array, length
 from ncmodel.atoms.arithmetic import combine
 from ncmodel.atoms.spectral import SingularValues
 from ncmodel.compiler import curvature
-from ncmodel.compiler.assembly import Assembly, balanced_step
+from ncmodel.compiler.assembly import Assembly
 from ncmodel.compiler.blocks import add_function
 from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.dispatch import Features
@@ -41,6 +41,7 @@ from ncmodel.expressions.tape import Tape
 from ncmodel.linalg.decompose import fresh_svd
 from ncmodel.linalg.lowrank import LowRank
 from ncmodel.proximal import NormBall, OnSingularValues, ProxFunction, Separable
+from ncmodel.proximal.common import balanced_step
 from ncmodel.solvers import spectral
 from ncmodel.solvers.driver import Limits, Solution
 from ncmodel.solvers.spectral.factored import suits
@@ -195,7 +196,7 @@ class Spectral(Lowered):
         model.steps.append(f"Recognised f1(X) + f2(sigma(X)) + h(sigma(X)) on {where}.")
         if isinstance(data, spectral.Sampled) and suits(self.problem):
             model.steps.append(
-                f"f1 reads {len(data.rows)} of {self.X.size} entries: the fast variant keeps {self.X} factored."
+                f"f1 reads {len(data.rows)} of {self.X.size} entries, so fast keeps {self.X} factored."
             )
 
     def around(self, variables: Sequence[Variable]) -> Domain:
@@ -206,7 +207,7 @@ class Spectral(Lowered):
         return Domain(dict.fromkeys(variables, box), {self.X: self.reach} if self.X in set(variables) else {})
 
     def bounds_of(self, terms: Terms) -> tuple[Bound, Bound]:
-        """Of f1 and of f2. A symmetric function of the singular values has the curvature that it has in them."""
+        """Of f1 and of f2. A symmetric function has the same curvature in the matrix as in its values."""
         samples = as_samples(terms.f1, self.X)
         if samples is None:
             first = curvature.bound(total(terms.f1), self.domain)

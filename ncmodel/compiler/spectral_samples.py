@@ -198,7 +198,7 @@ def _is_gather(node: Expression) -> bool:
 
 
 def _entrywise_nodes(root: Expression) -> list[Expression]:
-    """The nodes down to the submatrices, if each entry of the root depends only on the same entry of those."""
+    """The nodes down to the submatrices, if each entry of the root depends on the same entry of those."""
 
     def is_end(node: Expression) -> bool:
         return not node.degree or as_view(node) is not None
