@@ -20,7 +20,7 @@ from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.dispatch import Features
 from ncmodel.compiler.jacobians import affine_matrix, least_squares
 from ncmodel.compiler.layout import Layout
-from ncmodel.compiler.lower import Oracle, saddle
+from ncmodel.compiler.lower import Oracle, restriction, saddle
 from ncmodel.compiler.lowered import Lowered
 from ncmodel.compiler.model import Model, Part
 from ncmodel.compiler.nodes import Magnitude
@@ -61,6 +61,7 @@ class General(Lowered):
             constants=functools.cache(lambda: constants(model, self.smooth, arguments, self.domain)),
             least_squares=functools.cache(lambda: least_squares(self.smooth, self.layout)),
             convex=self.is_convex,
+            restrict=None if couplings or saddles else restriction(self.smooth, self.h, self.layout),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
         )

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.compiler.kernels import tuned
+from ncmodel.compiler.kernels.entries import on_flat_vector
+from ncmodel.compiler.kernels.subsets import Subsets
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.model import InnerMaximum
 from ncmodel.expressions.data import dense
@@ -14,49 +19,86 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.tape import Tape
 from ncmodel.expressions.text import text
-from ncmodel.solvers.oracles import Saddle
+from ncmodel.proximal import ProxFunction, Separable
+from ncmodel.solvers.oracles import Composite, Saddle
 
 NO_MAPS = np.empty(0)
+FEW_VARIABLES = 8  # more than this are read from the flat vector, not unpacked one by one
 
 
 class Oracle:
     """f and the flat vector g, on one tape so that they share their subexpressions."""
 
     def __init__(self, smooth: Expression, maps: Expression | None, layout: Layout) -> None:
-        self.layout = layout
-        self.tape = Tape([smooth] if maps is None else [smooth, maps], layout.variables)
+        self.roots, self.layout = [smooth] if maps is None else [smooth, maps], layout
+        self.is_flat = len(layout.variables) > FEW_VARIABLES
+
+    @cached_property
+    def tape(self) -> Tape:
+        if not self.is_flat:
+            return Tape(tuned(self.roots), self.layout.variables)
+        roots, flat = on_flat_vector(self.roots, self.layout)
+        return Tape(tuned(roots), [flat])
+
+    def unpack(self, x: Array) -> list[Array]:
+        return [x] if self.is_flat else self.layout.unpack(x)
+
+    def pack(self, parts: list[Array | None]) -> Array:
+        if not self.is_flat:
+            return self.layout.pack(parts)
+        gradient, mirror = np.zeros(self.layout.size) if parts[0] is None else parts[0], self.layout.mirror
+        return gradient.copy() if mirror is None else 0.5 * (gradient + gradient[mirror])
 
     def __call__(self, x: Array) -> Evaluation:
         return Evaluation(self, x)
 
 
 class Evaluation:
-    __slots__ = ("layout", "maps", "trace", "value")
+    __slots__ = ("maps", "oracle", "trace", "value")
 
     def __init__(self, oracle: Oracle, x: Array) -> None:
-        self.layout = oracle.layout
-        self.trace = oracle.tape(self.layout.unpack(x))
+        self.oracle, self.trace = oracle, oracle.tape(oracle.unpack(x))
         outputs = self.trace.outputs
         self.value = float(outputs[0])
         self.maps = outputs[1] if len(outputs) > 1 else NO_MAPS
 
     def pullback(self, weight: float, multipliers: Array | None) -> Array:
-        seeds = [np.float64(weight) if weight else None, multipliers][: len(self.trace.outputs)]
-        return self.layout.pack(self.trace.pullback(seeds))  # type: ignore[arg-type]
+        seeds: list[Any] = [np.float64(weight) if weight else None, multipliers]
+        return self.oracle.pack(self.trace.pullback(seeds[: len(self.trace.outputs)]))
 
     def pushforward(self, direction: Array) -> Array:
         if self.maps is NO_MAPS:
             return NO_MAPS
-        return self.trace.pushforward(self.layout.unpack(direction))[1]
+        return self.trace.pushforward(self.oracle.unpack(direction), only=1)[0]
+
+
+def restriction(smooth: Expression, h: ProxFunction, layout: Layout) -> Callable[[Array], Composite] | None:
+    """f + h in a few entries, if h can hold most entries at 0 and f is then much cheaper."""
+    if not isinstance(h, Separable) or h.size < 100 or np.any(h.center):
+        return None
+    holds = (np.asarray(h.left) < h.right) | (np.asarray(h.lower) == 0) | (np.asarray(h.upper) == 0)
+    subsets = Subsets(smooth, layout)
+    if np.mean(holds) < 0.5 or not subsets.pays():
+        return None
+
+    def restrict(index: Array) -> Composite:
+        part, z = subsets(index)
+        fields = (h.lower, h.upper, h.left, h.right, 0.0, h.quadratic)
+        own = Separable(
+            index.size, *(field[index] if isinstance(field, np.ndarray) else field for field in fields)
+        )
+        return Composite(Oracle(part, None, Layout([z])), own)
+
+    return restrict
 
 
 def saddle(inner: InnerMaximum, layout: Layout) -> Saddle:
     y = inner.node.y
     own = Layout([y])
-    joint = Tape([inner.phi], [*layout.variables, y])
+    joint = Tape(tuned([inner.phi]), [*layout.variables, y])
     # With x fixed, what does not depend on y is computed once.
     fixed = free_of(inner.phi, y)
-    outer, in_y = Tape(fixed, layout.variables), Tape([inner.phi], [y, *fixed])
+    outer, in_y = Tape(tuned(fixed), layout.variables), Tape([inner.phi], [y, *fixed])
 
     def at(x: Array) -> Callable[[Array], tuple[float, Array]]:
         held = outer(layout.unpack(x)).outputs

@@ -8,10 +8,22 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.expressions.atom import Atom
+from ncmodel.expressions.atom import Atom, Values
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
+
+
+class Accumulating(Atom):
+    """An atom of one array, whose gradient is zero but for some entries, and is best added in place."""
+
+    def accumulate(self, total: Array, bar: Array) -> None:
+        raise NotImplementedError
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        total = np.zeros(self.args[0].shape)
+        self.accumulate(total, bar)
+        return total
 
 
 class Tape:
@@ -35,6 +47,17 @@ class Tape:
             slots[node] = len(self.fixed)
             self.fixed.append(None if moving else node.evaluate_data(*(self.fixed[s] for s in sources)))
         self.results = [self.dense_slot(slots[node]) for node in outputs]
+        self.needed: dict[int, set[int]] = {}
+
+    def needed_for(self, output: int) -> set[int]:
+        """The slots on which one output depends."""
+        if output not in self.needed:
+            needed = {self.results[output]}
+            for slot, _, sources, _ in reversed(self.steps):
+                if slot in needed:
+                    needed.update(sources)
+            self.needed[output] = needed
+        return self.needed[output]
 
     def dense_slot(self, slot: int) -> int:
         data = self.fixed[slot]
@@ -69,20 +92,39 @@ class Trace:
         for slot, seed in zip(tape.results, seeds, strict=True):
             if seed is not None:
                 bars[slot] = seed if bars[slot] is None else bars[slot] + seed
+        owned: set[int] = set()  # slots whose array was made here, so that it may be added to
         for (slot, node, _, moving), (args, saved) in zip(tape.steps[::-1], self.records[::-1], strict=True):
-            bar, bars[slot] = bars[slot], None
-            if bar is not None:
-                for k, source in moving:
-                    part = node.pullback(k, bar, args, saved)
-                    bars[source] = part if bars[source] is None else bars[source] + part
+            bar = bars[slot]
+            if bar is None:
+                continue
+            bars[slot] = None
+            for k, source in moving:
+                total = bars[source]
+                if total is None:
+                    bars[source] = node.pullback(k, bar, args, saved)
+                    if isinstance(node, Accumulating):
+                        owned.add(source)
+                elif source not in owned:
+                    bars[source] = total + node.pullback(k, bar, args, saved)
+                    owned.add(source)
+                elif isinstance(node, Accumulating):
+                    node.accumulate(total, bar)
+                else:
+                    bars[source] += node.pullback(k, bar, args, saved)
         return bars[: len(tape.inputs)]
 
-    def pushforward(self, directions: Sequence[Array | None]) -> list[Array]:
-        """The derivative of each output along the inputs' directions."""
+    def pushforward(self, directions: Sequence[Array | None], only: int | None = None) -> list[Array]:
+        """The derivative of each output along the inputs' directions, or of the output `only`."""
         tape = self.tape
         tangents: list[Any] = [*directions, *[None] * (len(tape.fixed) - len(directions))]
-        for (slot, node, sources, moving), (args, saved) in zip(tape.steps, self.records, strict=True):
-            if any(tangents[source] is not None for _, source in moving):
-                tangents[slot] = node.pushforward([tangents[source] for source in sources], args, saved)
-        pairs = zip(tape.results, tape.outputs, strict=True)
-        return [np.zeros(node.shape) if tangents[slot] is None else tangents[slot] for slot, node in pairs]
+        needed = None if only is None else tape.needed_for(only)
+        for (slot, node, sources, _), (args, saved) in zip(tape.steps, self.records, strict=True):
+            if needed is None or slot in needed:
+                given = [tangents[source] for source in sources]
+                for tangent in given:
+                    if tangent is not None:
+                        tangents[slot] = node.pushforward(given, args, saved)
+                        break
+        pairs = list(zip(tape.results, tape.outputs, strict=True))
+        wanted = pairs if only is None else [pairs[only]]
+        return [np.zeros(node.shape) if tangents[slot] is None else tangents[slot] for slot, node in wanted]

@@ -1,0 +1,119 @@
+"""Products with a constant matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ncmodel.arrays import Array
+from ncmodel.atoms.products import MatMul
+from ncmodel.atoms.reductions import QuadForm
+from ncmodel.expressions.atom import Atom, Linear, Values
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.leaves import Constant
+
+SYMMETRIC_FROM = 500  # rows; below, the matrix is in the cache and SciPy's BLAS is not worth importing
+WIDE_FROM = 500_000  # entries
+COLUMN_COST = 10  # reading scattered columns costs up to this many times their share of a whole product
+
+
+def matrix_of(node: Expression) -> Any:
+    """The data of a constant dense or sparse matrix, else None."""
+    if isinstance(node, Constant) and node.ndim == 2:
+        return node.data if isinstance(node.data, np.ndarray) or sp.issparse(node.data) else None
+    return None
+
+
+def matrix_and_vector(node: Expression) -> tuple[Any, Expression] | None:
+    """(A, v) for the node A @ v or v @ A.T."""
+    if isinstance(node, MatMul):
+        left, right = node.args
+        if right.ndim == 1 and (matrix := matrix_of(left)) is not None:
+            return matrix, right
+        if left.ndim == 1 and (matrix := matrix_of(right)) is not None:
+            return matrix.T, left
+    return None
+
+
+def columns_of(matrix: Any, index: Array) -> Any:
+    return matrix[:, index] if sp.issparse(matrix) else matrix.T[index].T
+
+
+class Product(Linear):
+    """matrix @ v."""
+
+    def __init__(self, matrix: Any, v: Expression) -> None:
+        rows, columns = matrix.shape
+        if not sp.issparse(matrix):
+            if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous or 8 in matrix.strides):
+                matrix = np.ascontiguousarray(matrix)  # BLAS cannot step through it
+        elif matrix.format == "csr" and rows > 8 * columns and 20_000 < matrix.nnz < 8 * rows:
+            matrix = matrix.tocsc()  # short rows spend their time on entering and leaving the inner loop
+        self.matrix = matrix
+        super().__init__([v], (rows,))
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
+
+    def forward(self, *args: Array) -> tuple[Array, Any]:
+        return self.matrix @ args[0], None
+
+    def evaluate(self, *args: Array) -> Array:
+        return self.forward(*args)[0]
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        gradient: Array = self.transposed @ bar
+        return gradient
+
+
+class WideProduct(Product):
+    """With a large dense matrix, of which a vector that is mostly zero needs few columns."""
+
+    def forward(self, *args: Array) -> tuple[Array, Any]:
+        (v,) = args
+        if COLUMN_COST * np.count_nonzero(v) > v.size:
+            return self.matrix @ v, None
+        used = np.flatnonzero(v)
+        return columns_of(self.matrix, used) @ v[used], None
+
+
+def product(matrix: Any, v: Expression) -> Product:
+    is_wide = isinstance(matrix, np.ndarray) and matrix.size >= WIDE_FROM and v.size >= 500
+    return (WideProduct if is_wide else Product)(matrix, v)
+
+
+class SymmetricForm(Atom):
+    """x @ P @ x for a dense symmetric P, of which one triangle is read."""
+
+    def __init__(self, matrix: Array, x: Expression) -> None:
+        from scipy.linalg.blas import dsymv
+
+        self.matrix, self.symv = matrix if matrix.flags.f_contiguous else matrix.T, dsymv
+        super().__init__([x], ())
+
+    def forward(self, *args: Array) -> tuple[Array, Any]:
+        image = self.symv(1.0, self.matrix, args[0], lower=True)
+        return args[0] @ image, image
+
+    def evaluate(self, *args: Array) -> Array:
+        return self.forward(*args)[0]
+
+    def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
+        gradient: Array = (2 * bar) * saved
+        return gradient
+
+
+def product_kernel(node: Atom, new: Mapping[Expression, Expression]) -> list[Expression]:
+    """The faster node, if there is one."""
+    if (found := matrix_and_vector(node)) is not None:
+        return [product(found[0], new[found[1]])]
+    if isinstance(node, QuadForm) and node.symmetric and node.args[0].size >= SYMMETRIC_FROM:
+        matrix = matrix_of(node.args[1])
+        if isinstance(matrix, np.ndarray) and (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+            return [SymmetricForm(matrix, new[node.args[0]])]
+    return []
