@@ -1,0 +1,30 @@
+"""python -m tests.benchmarks [NAME] [OPTIONS]: one benchmark, on one thread."""
+
+import importlib
+import os
+import sys
+
+BENCHMARKS = {
+    "compare": "ncmodel and the installed peers on the suite's cases (the default)",
+    "oracles": "a compiled value and gradient against the hand-written one",
+    "scaling": "time and memory against the number of nonzeros, up to a million variables",
+    "path": "a warm regularisation path against cold solves",
+    "startup": "the time that importing ncmodel takes",
+    "loops": "models built term by term in Python loops",
+    "denoising": "total-variation denoising of an image",
+    "outside": "published test sets: Hock-Schittkowski, NIST and BoxQP",
+}
+
+
+def main(arguments: list[str]) -> None:
+    if arguments[:1] in (["-h"], ["--help"]):
+        print(__doc__, *(f"  {name:10} {purpose}" for name, purpose in BENCHMARKS.items()), sep="\n")
+        return
+    for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):  # read when NumPy is first imported
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    name = arguments.pop(0) if arguments and arguments[0] in BENCHMARKS else "compare"
+    importlib.import_module(f"tests.benchmarks.{name}").main(arguments)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
