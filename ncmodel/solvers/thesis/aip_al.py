@@ -41,7 +41,7 @@ def parameters(bounds: Bounds, settings: Settings) -> Parameters:
     return Parameters(
         convex_step(settings.lam or bounds.default_lam(), bounds.m),
         settings.theta or MOST_THETA,
-        settings.penalty or max(1.0, bounds.M / bounds.slope**2 if bounds.slope else 0.0),
+        settings.penalty or bounds.balanced_penalty(bounds.M),
     )
 
 

@@ -21,7 +21,7 @@ def first_penalty(bounds: Bounds, settings: Settings, relaxed: bool, xi: float) 
     if settings.penalty or not bounds.slope:
         return settings.penalty or 1.0
     if relaxed:
-        return max(1.0, max(bounds.m, M) / bounds.slope**2)
+        return bounds.balanced_penalty(max(bounds.m, M))
     return (M + 1 / aipp.parameters(bounds, settings)["lam"]) / bounds.slope**2
 
 
@@ -29,16 +29,18 @@ def aip_qp(start: Position, settings: Settings, relaxed: bool, defaults: Default
     envelope = start.at.envelope
     first = first_penalty(envelope.bounds, settings, relaxed, envelope.xi)
     penalty = Penalty(envelope, settings.penalty or max(first, _warm_penalty(envelope)))
-    z, violation, feas_tol = start.renewed(), 0.0, envelope.run.tolerances.feas_tol
+    z, violation = start.renewed(), 0.0
     while True:
         ending = yield from (relaxed_aipp if relaxed else aipp.aipp)(z, settings)
         if ending.status != "converged":
             after = yield from penalty.explain(ending, start)
-        elif defaults.feasible_enough(ending.position.at):
-            return ending.outcome()
         else:
             previous, violation = violation, ending.position.at.feasibility
-            factor = 2.0 if relaxed else _static_factor(previous, violation, feas_tol)
+            allowed = defaults.allowed_violation(ending.position.at)
+            if violation <= allowed:
+                envelope.run.tolerances.feas_tol = allowed
+                return ending.outcome()
+            factor = 2.0 if relaxed else _static_factor(previous, violation, allowed)
             after = yield from penalty.multiply(ending.position, factor)
         if isinstance(after, Outcome):
             return after
@@ -52,7 +54,7 @@ def _static_factor(previous: float, violation: float, feas_tol: float) -> float:
     """
     if violation > 0.6 * previous or not feas_tol > 0:
         return 2.0
-    return 2.0 ** min(math.ceil(math.log2(violation / feas_tol)), 30)
+    return min(max(2.0, 1.3 * violation / feas_tol), 1e9)
 
 
 def _warm_penalty(envelope: Envelope) -> float:

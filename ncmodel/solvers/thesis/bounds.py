@@ -36,6 +36,7 @@ class Bounds:
     diameter: float  # of the set of all their y
     bends: Sequence[Bend]
     everywhere: bool
+    unit: float = 1.0  # stands in for the curvature when m = M = 0
 
     def curvature(self, centre: Array, penalty: float, xi: float) -> tuple[float, float]:
         """(m, M) of the envelope with these multipliers, penalty and smoothing parameter."""
@@ -49,12 +50,19 @@ class Bounds:
         """The envelope's lower curvature where its multipliers are these."""
         return self.m + sum(b.rate * length(multipliers[b.rows]) for b in self.bends if not b.convex)
 
+    def balanced_penalty(self, curvature: float) -> float:
+        """Gives the penalty this curvature. It is raised towards 1, but never so far that it swamps f."""
+        if not self.slope:
+            return 1.0
+        most = 100 * (max(curvature, self.m) or self.unit) / self.slope**2
+        return max(min(1.0, most), curvature / self.slope**2)
+
     def default_lam(self, fraction: float = 0.5) -> float:
         """The prox step fraction/m. Any step is valid at m = 0, and one is chosen to suit M."""
         if self.m > 1e-8 * self.M:
             return fraction / self.m
         if not self.M:
-            return 1.0
+            return 1 / self.unit
         # A step costs sqrt(lam times the whole curvature), which a penalty or smoothing inflates.
         return (10 if self.slope or self.Ly else 100) / self.M
 

@@ -10,6 +10,7 @@ import numpy as np
 from ncmodel.arrays import Array, length
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Run, Tolerances
+from ncmodel.solvers.thesis.bounds import Bounds
 from ncmodel.solvers.thesis.envelope import Point
 from ncmodel.solvers.tolerances import RELATIVE, set_defaults, term_sizes
 
@@ -31,16 +32,26 @@ class Defaults:
         for name in run.tolerances.automatic:
             setattr(run.tolerances, name, getattr(run.tolerances, name) * getattr(self, name) / RELATIVE)
 
-    def feasible_enough(self, at: Point) -> bool:
+    def allowed_violation(self, at: Point) -> float:
         """For a penalty method. Terms that have grown since the start loosen an automatic `feas_tol`."""
         run = at.envelope.run
-        if at.feasibility > run.tolerances.feas_tol and "feas_tol" in run.tolerances.automatic:
-            sizes = term_sizes(at.x, at.linear)
-            parts = (length(sizes[each.rows]) for each in run.problem.couplings if each.kind != "max")
-            allowed = self.feas_tol * math.hypot(*parts)
-            if at.feasibility <= allowed:
-                run.tolerances.feas_tol = allowed
-        return at.feasibility <= run.tolerances.feas_tol
+        if "feas_tol" not in run.tolerances.automatic or not run.problem.couplings:
+            return run.tolerances.feas_tol
+        sizes = term_sizes(at.x, at.linear)
+        parts = (length(sizes[each.rows]) for each in run.problem.couplings if each.kind != "max")
+        return max(run.tolerances.feas_tol, self.feas_tol * math.hypot(*parts))
+
+
+def suit_small_slopes(run: Run[Composite], bounds: Bounds) -> Bounds:
+    """With no curvature to set the scale of the prox step and the penalty, a small slope sets it."""
+    problem = run.problem
+    if bounds.m or bounds.M:
+        return bounds
+    run.counts.gradient_calls += 1
+    gradient = problem.evaluate(problem.h.project(np.asarray(run.start, float))).pullback(1.0, None)
+    slope = length(gradient) + problem.h.lipschitz() + bounds.Ly * bounds.diameter
+    slope += sum(each.outer.lipschitz() * bounds.slope for each in problem.couplings if each.kind == "lifted")
+    return dataclasses.replace(bounds, unit=slope) if 0 < slope < 0.1 else bounds
 
 
 def forget_far_start(run: Run[Composite], answer: Iterate) -> bool:

@@ -13,7 +13,7 @@ from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Method, Outcome, Run, Steps
 from ncmodel.solvers.thesis import aip_al, aip_qp, aipp, cg, penalty, relaxed_aipp, smoothing
 from ncmodel.solvers.thesis.bounds import Bounds, gather
-from ncmodel.solvers.thesis.defaults import LOOSE, LOOSEST, Defaults, forget_far_start
+from ncmodel.solvers.thesis.defaults import LOOSE, LOOSEST, Defaults, forget_far_start, suit_small_slopes
 from ncmodel.solvers.thesis.envelope import Envelope, Position
 from ncmodel.solvers.thesis.guarantees import guarantee
 from ncmodel.solvers.thesis.settings import Option, Settings, read_settings
@@ -79,7 +79,7 @@ class Recipe:
     def steps(self, run: Run[Composite]) -> Steps:
         problem, settings = run.problem, read_settings(self.options, run.options)
         self._check_eligible(problem)
-        bounds = gather(problem)
+        bounds = suit_small_slopes(run, gather(problem))
         if settings.directional is not None:
             smoothing.aim_at_directional(run, settings.directional)
         defaults = self._defaults(problem)
@@ -101,7 +101,7 @@ class Recipe:
     def _defaults(self, problem: Composite) -> Defaults:
         if self.solver == "AIP.AL" or not (problem.couplings or problem.saddles):
             return Defaults()
-        return Defaults(LOOSE, LOOSE if self.relaxed else LOOSEST)
+        return Defaults(LOOSE, LOOSE) if self.relaxed else Defaults(LOOSEST, LOOSEST)
 
     def _pass(
         self, run: Run[Composite], bounds: Bounds, settings: Settings, defaults: Defaults

@@ -138,6 +138,16 @@ def test_defaults_are_free_of_the_objective_scale(variant, scale):
 
 
 @variants
+@pytest.mark.parametrize("curvature", [0.0, 1.0])
+def test_a_tiny_objective_is_not_swamped_by_the_first_penalty(variant, curvature):
+    problem = problems.quadratic(
+        1e-6 * curvature * np.eye(2), [1e-6, 3e-6], Separable(2, 0.0, 2.0), [problems.PLANE]
+    )
+    case = Case(problem, np.ones(2), np.array([1.0, 0.0]))
+    assert_solved(solve(case, "AIP.AL", variant, max_iters=5000), case, 1e-6)
+
+
+@variants
 @pytest.mark.parametrize(("solver", "atol"), [("AIP.AL", 2e-6), ("AIP.QP", 5e-4)])
 def test_a_far_start_does_not_loosen_the_defaults(solver, variant, atol):
     case = LINEAR_CONSTRAINTS["free"]._replace(start=np.array([3e6, -1e6]))
