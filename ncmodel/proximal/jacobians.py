@@ -58,8 +58,9 @@ class Diagonal(ProxJacobian):
         product: Array
         if isinstance(entries, float):
             product = entries * (rows @ rows.T) if entries else np.zeros((len(rows), len(rows)))
-        elif entries.dtype == bool and 4 * np.count_nonzero(entries) < 3 * self.size:
-            kept = rows.take(entries.nonzero()[0], axis=1)
+        elif entries.dtype == bool:
+            index = entries.nonzero()[0]
+            kept = rows if index.size == self.size else rows.take(index, axis=1)
             product = kept @ kept.T
         else:
             product = super().gram(rows)

@@ -14,6 +14,9 @@ from ncmodel.proximal.common import balanced_step, quietly, ratio, undefined
 from ncmodel.proximal.jacobians import Corrected, Deferred, Diagonal
 from ncmodel.proximal.spectral import TIE, SpectralFunction, ValueMap, assemble, value_map
 
+# A thin matrix is swept in bands whose products, of about this size, stay in the cache.
+BAND_ENTRIES = 100_000
+
 
 class OnSingularValues(SpectralFunction):
     """inner(singular values of X), for an inner that ignores the order and the signs of its entries."""
@@ -91,40 +94,59 @@ class SingularJacobian(ProxJacobian):
             bulk = (values.slopes == 0) & (ratios == 0)
         self.active = active = (~bulk).nonzero()[0]
         self.left, self.right = basis.left(np.arange(sigma.size)), basis.right
-        self.chosen_left, self.chosen_right = self.left[:, active], self.right[:, active]
+        self.chosen_left = self.left.take(active, axis=1) if bulk.any() else self.left
+        self.chosen_right = self.right.take(active, axis=1)
         along, across = values.differences(active), values.differences(active, -1.0)
         mean, self.twist = (along + across) / 2, (along - across) / 2
         self.on_rows, self.on_columns, self.bulk = mean - ratios, mean - ratios[active, None], bulk
-        self.outer = ratios[active, None] - self.level
+        self.outer = ratios[active] - self.level
+        self.whole = 2 * active.size > sigma.size  # then all of G is cheaper than its rows and columns apart
 
-    def _pieces(self, rows: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """(H V)^T, and the rows and transposed columns of G, for the active values; then P's weights on G."""
+    def _products(self, rows: Array, band: slice) -> tuple[Array, Array, Array]:
+        """On a band of rows of each tall H: the active columns of H V, and shares of U^T H and of G."""
         matrices = rows.reshape(-1, *self.shape)
-        tall = matrices.swapaxes(1, 2) if self.wide else matrices
-        turned = self.chosen_right.T @ tall.swapaxes(1, 2)
-        columns = turned @ self.left
-        across = self.chosen_left.T @ tall @ self.right if self.bulk.any() else columns.swapaxes(1, 2)
+        tall = (matrices.swapaxes(1, 2) if self.wide else matrices)[:, band]
+        turned = tall @ self.chosen_right
+        if self.whole:
+            return turned, self.left[band].T @ tall, np.zeros(())
+        return turned, self.chosen_left[band].T @ tall, turned.swapaxes(1, 2) @ self.left[band]
+
+    def _weigh(self, front: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
+        """The active rows and the transposed active columns of G, and the same of (S - g) * G + T * G^T."""
+        across = front @ self.right
+        if self.whole:
+            across, columns = across[:, self.active], across.swapaxes(1, 2)[:, self.active]
         on_rows = self.on_rows * across + self.twist * columns
-        return turned, across, columns, on_rows, self.bulk * (self.on_columns * columns + self.twist * across)
+        return across, columns, on_rows, self.bulk * (self.on_columns * columns + self.twist * across)
 
     def apply(self, rows: Array) -> Array:
-        turned, _, _, on_rows, on_columns = self._pieces(rows)
+        turned, front, columns = self._products(rows, slice(None))
+        _, _, on_rows, on_columns = self._weigh(front, columns)
         turned *= self.outer
-        turned += on_columns @ self.left.T
-        if self.wide:
-            product = self.chosen_right @ turned
-            product += (on_rows @ self.right.T).swapaxes(1, 2) @ self.chosen_left.T
-        else:
-            product = turned.swapaxes(1, 2) @ self.chosen_right.T
-            product += self.chosen_left @ (on_rows @ self.right.T)
-        flat: Array = product.reshape(rows.shape)
+        if self.bulk.any():
+            turned += self.left @ on_columns.swapaxes(1, 2)
+        product = turned @ self.chosen_right.T
+        product += self.chosen_left @ (on_rows @ self.right.T)
+        flat: Array = (product.swapaxes(1, 2) if self.wide else product).reshape(rows.shape)
         if self.level:
             flat += self.level * rows
         return flat
 
     def gram(self, rows: Array) -> Array:
-        turned, across, columns, on_rows, on_columns = self._pieces(rows)
         product = self.level * (rows @ rows.T) if self.level else np.zeros((len(rows), len(rows)))
-        for plain, weighted in ((turned, turned * self.outer), (across, on_rows), (columns, on_columns)):
-            product += np.tensordot(plain, weighted, ((1, 2), (1, 2)))
+        height = max(BAND_ENTRIES // max(len(rows) * self.active.size, 1), 2 * len(self.right))
+        front = columns = np.zeros(())
+        for start in range(0, len(self.left), height):
+            turned, more_front, more_columns = self._products(rows, slice(start, start + height))
+            front, columns = front + more_front, columns + more_columns
+            product += _pairings(turned, turned * self.outer)
+        across, columns, on_rows, on_columns = self._weigh(front, columns)
+        product += _pairings(across, on_rows) + _pairings(columns, on_columns)
         return product
+
+
+def _pairings(first: Array, second: Array) -> Array:
+    """The inner product of each matrix of one stack with each of the other."""
+    shape = len(first), first.shape[1] * first.shape[2]
+    products: Array = first.reshape(shape) @ second.reshape(shape).T
+    return products

@@ -22,6 +22,7 @@ from ncmodel.proximal import (
     SupportFunction,
     Transformed,
 )
+from ncmodel.solvers.certificate import is_subgradient
 from tests.proximal.catalogue import check_jacobian, l1
 
 
@@ -98,6 +99,14 @@ def test_balls_of_any_exponent_and_scale(p, scale):
         assert z @ w == pytest.approx(norm(w, p / (p - 1) if p > 1 else np.inf))  # Holder's equality
 
 
+def test_a_point_near_zero_on_a_ball_far_from_zero_is_certified():
+    center = np.random.default_rng(0).normal(size=5)
+    h = Blocks(6, [(slice(5), Transformed(NormBall(1, 5, norm(center)), offset=-center))])
+    at = h.prox(np.append(1e-13 - 0.3 * center, 0.0), 1.0)
+    assert norm(at.point) < 1e-12
+    assert is_subgradient(h, at.point, at.subgradient, 1e-9)
+
+
 def test_a_callable_prox_serves_alone_in_blocks_and_in_an_epigraph():
     def shrink(v, step):
         v -= v.clip(-step, step)  # writes to its argument, as users' code may
@@ -109,6 +118,13 @@ def test_a_callable_prox_serves_alone_in_blocks_and_in_an_epigraph():
     assert_allclose(at.subgradient, [0, 1, -0.6, 1])
     assert_allclose(Epigraph(own).project(u), Epigraph(l1(3, 1.0)).project(u), atol=1e-14)
     assert np.isnan(own.prox(np.full(3, np.inf), 1.0).point).all()
+
+
+def test_a_callable_value_is_kept_when_rounding_leaves_its_domain():
+    own = CallableProx(
+        2, lambda x: x.sum() if x.max() < 1 else np.inf, lambda v, step: (v - step).clip(None, 1)
+    )
+    assert own.prox(np.array([5.0, 1.5]), 1.0).value == pytest.approx(1.5)
 
 
 def test_a_callable_indicator_projects_and_never_has_an_infinite_value():

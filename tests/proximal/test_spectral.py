@@ -102,6 +102,13 @@ def test_rounding_in_a_thin_matrix_of_rank_one_does_not_spoil_the_subgradient():
     assert is_subgradient(h, at.point, at.subgradient, 1e-12)
 
 
+@pytest.mark.parametrize("threshold", [1.0, 158.5])
+def test_the_jacobian_of_a_matrix_of_many_bands(threshold):
+    rng = np.random.default_rng(0)
+    h = OnSingularValues((25_000, 6), l1(6, threshold))
+    check_jacobian(h, rng.normal(size=h.size), 1.0, rng)
+
+
 def test_an_inner_function_with_no_jacobian_gives_none():
     inner = CallableProx(3, lambda x: 0.0, lambda v, step: np.maximum(v, 0))
     at = OnEigenvalues(3, inner).prox(np.diag([1.0, -2, 3]).ravel(), 1.0)
