@@ -1,7 +1,7 @@
 """A symmetric matrix as Q T Q^T: all its eigenvalues, and then only the eigenvectors that are wanted.
 
-Reducing the matrix and finding its eigenvalues is two fifths of a full decomposition. After that an
-eigenvector, or a solve with a shifted matrix, costs O(n^2).
+The reduction is the only step of cost O(n^3). After it an eigenvector, or a solve with a shifted
+matrix, costs O(n^2).
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ class Tridiagonal:
         self._usable, self._rounding = not failure and 1e-100 < norm < 1e100, EPS * norm
 
     def values(self, order: int | None = None) -> Array | None:
-        """The eigenvalues of T, or of its leading block, which are Lanczos's estimates of the extreme ones."""
+        """The eigenvalues of T, or of its leading block: Lanczos's estimates of the extreme ones."""
         if not self._usable:
             return None
         order = order or self.n

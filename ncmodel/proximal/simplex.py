@@ -147,9 +147,15 @@ class Simplex(ProxFunction):
     def support(self, x: Array) -> float:
         """Fill the entries in the order of their gain; the last one filled sets the price of the sum."""
         shape = self.rows, self.columns
+        if self._plain and self.equality and self.lower == 0:
+            if self.rows > 1 or self._mass <= self._cap:
+                return float((x.reshape(shape).max(axis=1) * self._mass).sum())
+            full = min(int(self._mass / self._cap), self.size - 1)
+            ranked = np.partition(x, -full - 1)
+            return float(
+                self._cap * ranked[-full:].sum() + (self._mass - full * self._cap) * ranked[-full - 1]
+            )
         gains = x.reshape(shape) / self._weights
-        if self._plain and self.equality and self.lower == 0 and np.all(self._mass <= self._cap):
-            return float((x.reshape(shape).max(axis=1) * self._mass).sum())
         least, most = (np.broadcast_to(end, shape) for end in self._term_range())
         rows, order = np.arange(self.rows), np.argsort(-gains)
         reached = most[rows[:, None], order].cumsum(axis=1)

@@ -133,7 +133,7 @@ class SingularJacobian(ProxJacobian):
         return flat
 
     def gram(self, rows: Array) -> Array:
-        product = self.level * (rows @ rows.T) if self.level else np.zeros((len(rows), len(rows)))
+        product: Array = self.level * (rows @ rows.T) if self.level else np.zeros((len(rows), len(rows)))
         height = max(BAND_ENTRIES // max(len(rows) * self.active.size, 1), 2 * len(self.right))
         front = columns = np.zeros(())
         for start in range(0, len(self.left), height):

@@ -97,6 +97,9 @@ EXAMPLES = {
     "capped simplex": Example(
         Simplex(1, 12, 2.0, -0.1, 0.4), lambda cp, x: (0, [x >= -0.1, x <= 0.4, cp.sum(x) == 2])
     ),
+    "tail weights": Example(
+        Simplex(1, 12, upper=0.15), lambda cp, x: (0, [x >= 0, x <= 0.15, cp.sum(x) == 1])
+    ),
     "capped simplices": Example(
         Simplex(3, 4, 2.0, upper=1.0), lambda cp, x: (0, [x >= 0, x <= 1, sums(cp, x) == 2])
     ),
