@@ -12,7 +12,7 @@ from ncmodel.atoms.maxima import max, min
 from ncmodel.atoms.sums import sum
 from ncmodel.expressions.atom import Atom, Known, Tangents, Values, atom
 from ncmodel.expressions.expression import Expression
-from ncmodel.expressions.interval import (
+from ncmodel.expressions.interval import SIGNS, (
     ZERO,
     Interval,
 )
