@@ -12,10 +12,7 @@ from ncmodel.atoms.maxima import max, min
 from ncmodel.atoms.sums import sum
 from ncmodel.expressions.atom import Atom, Known, Tangents, Values, atom
 from ncmodel.expressions.expression import Expression
-from ncmodel.expressions.interval import SIGNS, (
-    ZERO,
-    Interval,
-)
+from ncmodel.expressions.interval import SIGNS, ZERO, Interval
 from ncmodel.expressions.shapes import require_matrix
 from ncmodel.linalg import decompose
 from ncmodel.linalg.lowrank import LowRank
