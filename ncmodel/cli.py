@@ -64,6 +64,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(error, BrokenPipeError):  # the reader, such as `head`, has had enough
             return NOT_CONVERGED
         _tell(f"error: {error}")
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        _tell(f"error: ncmodel failed on this model, which is a bug: {type(error).__name__}: {error}")
+        _tell("For a traceback to report, run it again with PYTHONDEVMODE=1.")
     return BAD_INPUT
 
 

@@ -13,6 +13,10 @@ TOO_MANY_STEPS = (
     f"With its loops and defs written out, the model passes the limit of {limits.STEPS:,} steps. "
     "Use whole vectors, as in sum(c * x) or x[:-1] <= x[1:], in place of loops."
 )
+TOO_DEEP = (
+    f"Operators and calls nest past the limit of {limits.EVALUATION_DEPTH:,} levels. "
+    "Name the inner parts with let."
+)
 TOO_MUCH_WORK = (
     f"Arithmetic on constants passes the limit of {limits.CONSTANT_WORK:,} computed entries. "
     "Compute the result beforehand, and load it as data."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 import math
 from collections.abc import Mapping
@@ -164,13 +165,14 @@ class _Builder:
             self.variable_entries += size
             return
         fits = len(sizes) == 2 and size <= limits.LOW_RANK_ENTRIES and max(sizes) <= limits.LOW_RANK_SIDE
-        if not (fits and self._penalises_rank()):
+        if not (fits and self._penalises_rank):
             raise ParseError(
                 f"A variable of shape {sizes} passes the limit of {limits.VARIABLE_ENTRIES:,} entries in all "
                 f"({limits.LOW_RANK_ENTRIES:,} for a matrix under sigma or normNuc). Check its size."
             )
         budget.expression_limit = max(budget.expression_limit, size)
 
+    @functools.cached_property
     def _penalises_rank(self) -> bool:
         """Only then can a matrix be held as its factors."""
         for statement in self.statements:

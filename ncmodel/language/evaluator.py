@@ -15,6 +15,7 @@ from ncmodel.errors import NcmodelError, ParseError
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.language import functions, limits, operations
+from ncmodel.language.budget import TOO_DEEP
 from ncmodel.language.forecast import visits
 from ncmodel.language.source import Source, Span, mark
 from ncmodel.language.syntax import Node, unescaped
@@ -73,6 +74,8 @@ class Evaluator:
             error = ParseError(f"These arguments cannot be used here: {quoted(str(error), 200)}. Check them.")
         call = self._calls[0] if self._calls else None
         note = f"(Reached through {call.text} on line {self.source.line_of(call.start)}.)" if call else ""
+        if self.values.infinities and not all(getattr(c, "is_finite", True) for c in error.culprits):
+            note = f"See {'; '.join(self.values.infinities[:3])}. {note}"
         return self.source.point(error, span, note)
 
     def evaluate(self, root: Node) -> Any:
@@ -93,10 +96,7 @@ class Evaluator:
                     stack.append((node, getattr(self, "_" + node.kind)(node, scope)))
                     value = None
                 else:
-                    raise ParseError(
-                        f"Operators and calls nest past the limit of {limits.EVALUATION_DEPTH:,} levels. "
-                        "Name the inner parts with let."
-                    )
+                    raise ParseError(TOO_DEEP)
                 while stack:
                     node, rule = stack[-1]
                     try:
@@ -111,7 +111,7 @@ class Evaluator:
             raise self.located(error, node.span) from None
 
     def _made(self, value: Any, span: Span) -> Any:
-        if isinstance(value, (Expression, Constraint)) and "span" not in value.__dict__:
+        if isinstance(value, (Expression, Constraint)) and "source_span" not in value.__dict__:
             if value.shape:
                 self.budget.check_expression(math.prod(value.shape))
             mark(value, span)

@@ -14,6 +14,7 @@ from lark import Lark, Token, UnexpectedCharacters, UnexpectedToken
 
 from ncmodel.errors import ParseError
 from ncmodel.language import limits
+from ncmodel.language.budget import TOO_DEEP
 from ncmodel.language.lines import DECLARATIONS, OPERAND_ENDS, RESERVED, span_of, statements
 from ncmodel.language.source import Source, Span
 from ncmodel.language.syntax import Node, TreeBuilder
@@ -25,6 +26,8 @@ FORMAT = 1  # of model files; a release reads every format up to its own
 _SKIPPED = r"""#[^\n]*|"(?:\\.|[^"\\\n])*+"?|'(?:\\.|[^'\\\n])*+'?"""
 _BRACKETS = re.compile(rf"{_SKIPPED}|([(\[])|([)\]])")
 _TOKENS = re.compile(rf"{_SKIPPED}|[0-9][0-9.]*+(?:[eE][-+]?[0-9]++)?|\w++|\S|\n")
+_LINK = r"(?:[-+]|(?:\^|\*\*)[-+\s]*+\w++|\.\w++)\s*+"  # each nests what stands beside it one level deeper
+_TOWERS = re.compile(rf"{_SKIPPED}|((?:{_LINK}){{10,}}+)")
 _FORMAT = re.compile(r"(?:\s++|#[^\n]*+)*+format[ \t]+([0-9]{1,9})\b")
 
 _STATEMENT_WORDS = (*DECLARATIONS, "minimize", "maximize", "subject to")
@@ -93,6 +96,9 @@ def check_limits(source: Source) -> None:
         for token in itertools.islice(_TOKENS.finditer(text), limits.TOKENS, None):
             message = f"The model passes the limit of {limits.TOKENS:,} names, numbers, symbols and lines."
             raise source.point(ParseError(message), Span(*token.span()), "Move numbers to a data file.")
+    for match in _TOWERS.finditer(text):
+        if match[1] and re.match(rf"(?:{_LINK}){{{limits.EVALUATION_DEPTH}}}", match[1]):
+            raise source.point(ParseError(TOO_DEEP), Span(*match.span()))
     depth = 0
     for match in _BRACKETS.finditer(text):
         if match.lastindex:

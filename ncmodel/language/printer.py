@@ -105,6 +105,8 @@ class Printer:
         if isinstance(leaf, Variable) and leaf.bounds is not None:
             line += [" bounds ", self._of(leaf.bounds).rope]
         value = leaf.start if isinstance(leaf, Variable) else leaf.value
+        if isinstance(value, np.ndarray) and (value == value.flat[0]).all():
+            value = value.flat[0]
         if value is not None:
             line += [" start " if isinstance(leaf, Variable) else " = ", self._of(value).rope]
         self._lines.append(line)

@@ -59,8 +59,8 @@ def mark(built: Any, span: Span) -> None:
     pending = [built]
     while pending:
         node = pending.pop()
-        if "span" not in node.__dict__ and (node.args or node is built):
-            node.span = span
+        if "source_span" not in node.__dict__ and (node.args or node is built):
+            node.source_span = span
             pending += node.args
 
 
@@ -75,7 +75,7 @@ class Locator:
     def __call__(self, error: ErrorT) -> ErrorT:
         for culprit in error.culprits:
             for node in (culprit, getattr(culprit, "origin", None)):
-                if (span := getattr(node, "span", None)) is not None:
+                if (span := getattr(node, "source_span", None)) is not None:
                     return self.source.point(error, span)
         if isinstance(error, SolverError) and not error.culprits:
             # It may be about an argument of the call, which the file knows nothing of.

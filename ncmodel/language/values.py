@@ -70,6 +70,7 @@ class Values:
         self._constants: dict[
             int, tuple[Any, Constant | str]
         ] = {}  # by id; holding the array keeps that unique
+        self.infinities: list[str] = []  # where tables have them
         self._read: dict[tuple[Table | Archive, str | None], Any] = {}
 
     def numeric(self, value: Any) -> Any:
@@ -107,6 +108,7 @@ class Values:
 
     def admit(self, data: Any) -> None:
         size = math.prod(getattr(data, "shape", ()))
+        self.infinities += data.infinities.values() if isinstance(data, Table) else []
         self.budget.admit_data(entries(data) if sp.issparse(data) else 0 if is_operator(data) else size, size)
 
     def _stacked(self, items: list[Any] | tuple[Any, ...]) -> Any:
@@ -125,7 +127,8 @@ class Values:
 
     def name(self, value: Any, name: str) -> None:
         """Have plans and errors call an array by this name. The first name stays."""
-        if isinstance(value, Archive) or (getattr(value, "shape", ()) and not isinstance(value, Expression)):
+        shape: tuple[int, ...] = getattr(value, "shape", ())
+        if isinstance(value, Archive) or (shape and not isinstance(value, Expression)):
             self._constants.setdefault(id(value), (value, name))
 
     def operand(self, value: Any) -> Expression:

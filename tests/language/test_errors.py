@@ -93,6 +93,7 @@ DOUBLING = "def f0(t) = t\n" + "".join(f"def f{k + 1}(t) = f{k}(t) + f{k}(t)\n" 
         "minimize " + "(" * 5000 + "1" + ")" * 5000,
         "minimize " + "-" * 3000 + "1",
         "minimize x" + ".T" * 3000,
+        "minimize x" + "[:]" * 3000,
         "minimize sum(x[0] for i in range(10^9))",
         "minimize sum(i for i in range(1000) for j in range(1000) for k in range(1000))",
         "minimize sum(sum(i for j in range(i)) for i in range(10^5))",

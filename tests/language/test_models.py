@@ -154,6 +154,14 @@ def test_data_is_found_beside_the_model(folder, declaration, expression, expecte
     assert nc.load(folder / "m.ncm").objective.expression.value == expected
 
 
+def test_an_infinite_cell_can_only_be_a_bound(tmp_path):
+    (tmp_path / "b.csv").write_text("top\n1\ninf\n")
+    text, values = "data b\nvar x[2]\nmaximize x[0]\nsubject to\n  ", {"b": tmp_path / "b.csv"}
+    assert nc.parse(text + "x <= 2 * b", values).solve() == 2
+    with pytest.raises(nc.DataError, match=r"b\.csv, line 3, column 1"):
+        nc.parse(text + "b @ x <= 1", values)
+
+
 def test_values_replace_params_and_data(folder):
     text = 'data b = "absent.npz".u\nparam k = 1\nvar x[len(b)] start 1\nminimize k * b @ x'
     (folder / "b.csv").write_text("5\n6\n")

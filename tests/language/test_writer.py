@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import sympy
 from scipy.sparse.linalg import aslinearoperator
 
 import ncmodel as nc
@@ -172,7 +173,7 @@ def test_python_code_cannot_be_saved(tmp_path):
     for term in (
         nc.custom_smooth(lambda v: (v @ v, 2 * v), x),
         nc.custom_prox(lambda v: 0.0, lambda v, step: v, x),
-        nc.sum(nc.elementwise(lambda t: t**4)(x)),
+        nc.sum(nc.elementwise(lambda t: sympy.besselj(0, t))(x)),
         nc.sum_squares(nc.matmul(aslinearoperator(np.eye(2)), x)),
     ):
         with pytest.raises(nc.UsageError, match="Python code"):

@@ -61,7 +61,10 @@ def chunks(text: str, start: int, stop: int, size: int = 1 << 17) -> Iterator[st
     while start < stop:
         end, is_quoted = start, False
         while end < stop and (end == start or is_quoted):
-            begin, end = end, text.find("\n", end + (0 if is_quoted else size), stop) + 1 or stop
+            reach = text.find('"', end, min(end + size, stop)) if is_quoted else end + size
+            if reach < 0:  # no cell is that long: the quote was an inch mark, or is never closed
+                break
+            begin, end = end, text.find("\n", reach, stop) + 1 or stop
             if text.find('"', begin, end) >= 0:
                 is_quoted ^= text.count('"', begin, end) % 2 == 1
         yield text[start : end - (text[end - 1] == "\n")]

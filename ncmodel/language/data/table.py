@@ -39,6 +39,7 @@ class Table:
         self._layout = layout = detect(text, file, options)
         self.names = [] if layout.header is None else layout.header.cells
         self._faults: dict[int, str] = {}  # the first of each column
+        self.infinities: dict[int, str] = {}  # likewise; they are faults unless they are bounds
         end = self._end_of_data(text, options.skip_footer)
         blocks, line, entries = [], layout.first_line, 0
         for chunk in chunks(text, line_offset(text, line), end):
@@ -250,6 +251,8 @@ class Table:
                 mark = "."
             reading = None if mark is None else value.with_point if mark == "." else value.with_comma
             if reading is not None:
+                if math.isinf(reading):
+                    self.infinities.setdefault(j, self._place(line, j))
                 return reading
             if mark is None:
                 fault = (
@@ -258,9 +261,12 @@ class Table:
                 )
             else:
                 fault = f"{quoted(cell)} does not fit the column's decimal mark, '{mark}'. Use one mark."
-        name = f" ({quoted(self.names[j])})" if j < len(self.names) and self.names[j] else ""
-        self._faults[j] = f"{self.file}, line {line}, column {j + 1}{name}: {fault}"
+        self._faults[j] = f"{self._place(line, j)}: {fault}"
         return 0.0
+
+    def _place(self, line: int, j: int) -> str:
+        name = f" ({quoted(self.names[j])})" if j < len(self.names) and self.names[j] else ""
+        return f"{self.file}, line {line}, column {j + 1}{name}"
 
 
 def _matches(name: str, names: list[str]) -> list[int]:
