@@ -67,12 +67,14 @@ class Probe:
 
 def generic(size: int) -> Array:
     """Fixed numbers in (1, 2) with no linear relation between them that a model would have."""
-    return seeded_numbers()[:size] if size <= 4096 else np.random.default_rng(0).uniform(1, 2, size)
+    if size > 1 << 16:
+        return np.random.default_rng(0).uniform(1, 2, size)
+    return seeded_numbers(max(size, 1024).bit_length())[:size]
 
 
 @functools.cache
-def seeded_numbers() -> Array:
-    return np.random.default_rng(0).uniform(1, 2, 4096)
+def seeded_numbers(bits: int) -> Array:
+    return np.random.default_rng(0).uniform(1, 2, 1 << bits)
 
 
 def positions(numbered: Array, scale: Array, count: int) -> Array | None:

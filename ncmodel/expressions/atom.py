@@ -6,6 +6,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Sequence
+from operator import is_
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -63,7 +64,7 @@ class Atom(Expression):
         self.args = args
         depth, varies, smooth, parameters = 0, False, not self.nonsmooth, False
         for arg in args:
-            depth = max(depth, arg.depth)
+            depth = arg.depth if arg.depth > depth else depth
             varies = varies or arg.degree > 0
             smooth = smooth and arg.is_smooth
             parameters = parameters or arg.has_parameters
@@ -163,7 +164,7 @@ class Linear(Atom):
     """
 
     def polynomial_degree(self) -> float:
-        return max(arg.degree for arg in self.args)
+        return max([arg.degree for arg in self.args])
 
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         pairs = zip(tangents, self.args, strict=True)
@@ -325,7 +326,9 @@ def recorded(name: str, build: Callable[..., Expression]) -> Callable[..., Expre
                 options[key] = convert(item)
         node = build(*args, **options)
         if node.args and id(node) not in map(id, (*args, *options.values())):
-            node.written = Written(name, tuple(args), options)
+            # One tuple less for each node is less for the garbage collector to scan in a long loop.
+            same = len(args) == len(node.args) and all(map(is_, args, node.args))
+            node.written = Written(name, node.args if same else tuple(args), options)
         return node
 
     return call

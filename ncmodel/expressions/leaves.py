@@ -202,6 +202,8 @@ def as_expression(item: Any) -> Expression:
         return item
     if isinstance(item, (float, int)):
         return Constant(item)
+    if isinstance(item, (float, int)):
+        return Constant(item)
     if getattr(item, "dtype", None) == OBJECT and hasattr(item, "tolist") and holds_expression(item.tolist()):
         return as_expression(item.tolist())
     if isinstance(item, (list, tuple)) and holds_expression(item):

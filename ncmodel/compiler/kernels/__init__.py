@@ -1,4 +1,7 @@
-"""Faster nodes with the same values, put in after all analysis. No choice depends on time or on earlier calls."""
+"""Faster nodes with the same values, put in after all analysis.
+
+No choice depends on a clock or on earlier calls, so the same point always gives the same numbers.
+"""
 
 from __future__ import annotations
 

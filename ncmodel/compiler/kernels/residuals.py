@@ -34,7 +34,7 @@ class Residual(NamedTuple):
 
 
 def residual_of(node: Expression, uses: Mapping[Expression, int]) -> Residual | None:
-    """For a sum of squares: its argument, if nothing else needs that. The target may be sparse, or a number."""
+    """The argument of a sum of squares, if nothing else needs it. The target may be sparse, or a number."""
     if not isinstance(node, SumSquares) or uses[x := node.args[0]] > 1:
         return None
     if not isinstance(x, Combination):
@@ -91,7 +91,7 @@ class TallResidual(Atom):
 
     @cached_property
     def expansion(self) -> tuple[Array, Array, float, Array] | None:
-        """None for nearly dependent columns: there the Gram matrix squares a condition number that matters."""
+        """None for nearly dependent columns, whose condition number the Gram matrix would square."""
         gram = self.matrix.T @ self.matrix
         lengths = np.sqrt(gram.diagonal())
         scale = np.where(lengths > 0, lengths, 1.0)
