@@ -1,5 +1,8 @@
 """A modelling layer for nonconvex composite optimisation."""
 
+import importlib as _importlib
+import typing as _typing
+
 from ncmodel.atoms.arithmetic import multiply
 from ncmodel.atoms.custom import custom_prox, custom_smooth, elementwise
 from ncmodel.atoms.elementwise import (
@@ -23,6 +26,7 @@ from ncmodel.atoms.elementwise import (
     tanh,
 )
 from ncmodel.atoms.layout import bmat, concatenate, diag, hstack, reshape, stack, transpose, vec, vstack
+from ncmodel.atoms.maxima import MaxOver as _MaxOver
 from ncmodel.atoms.maxima import max, max_over, maximum, min, minimum, sum_largest
 from ncmodel.atoms.norms import abs, neg, norm, norm1, norm2, norm_inf, pos, tv
 from ncmodel.atoms.penalties import mcp, scad
@@ -32,7 +36,6 @@ from ncmodel.atoms.reductions import log_sum_exp, prod, quad_form, quad_over_lin
 from ncmodel.atoms.spectral import eigenvalues, lambda_max, lambda_min, log_det, normNuc, sigma, sigma_max
 from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
 from ncmodel.atoms.tags import constraint, indicator, prox, smooth, spectral
-from ncmodel.compiler.plan import Plan
 from ncmodel.errors import (
     CurvatureError,
     DataError,
@@ -49,9 +52,28 @@ from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Parameter, Variable
 from ncmodel.files import load, parse
-from ncmodel.problem import Maximize, Minimize, Problem, maximize, minimize
 from ncmodel.result import Result
 from ncmodel.version import __version__
+
+if _typing.TYPE_CHECKING:
+    from ncmodel.compiler.plan import Plan
+    from ncmodel.problem import Maximize, Minimize, Problem, maximize, minimize
+else:
+
+    def __getattr__(name: str) -> object:
+        """The compiler is two thirds of the package, so it is imported with the first problem."""
+        if name not in __all__:
+            raise AttributeError(f"module 'ncmodel' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(_importlib.import_module("ncmodel.problem"), name))
+
+    def __dir__() -> list[str]:
+        return __all__
+
+    def _maximize(node: _MaxOver) -> float | None:
+        return _importlib.import_module("ncmodel.solving.attempt").current_maximum(node)
+
+    _MaxOver.maximize = _maximize
+
 
 __all__ = [
     "Constant", "Constraint", "CurvatureError", "DataError", "DomainError", "Expression", "Maximize",

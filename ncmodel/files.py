@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ncmodel.problem import Problem
+if TYPE_CHECKING:
+    from ncmodel.problem import Problem
 
 
 def load(path: str | os.PathLike[str], values: Mapping[str, Any] | None = None) -> Problem:

@@ -127,6 +127,3 @@ def current_maximum(node: MaxOver) -> float | None:
         leaf.value is None for leaf in walk(node.args) if leaf.has_parameters and not leaf.args
     )
     return None if unset else inner_maximum(node, point)[0]
-
-
-MaxOver.maximize = current_maximum
