@@ -15,10 +15,11 @@ from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.atoms.sums import Sum
+from ncmodel.compiler.kernels.products import matrix_and_vector
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.terms import constant_arguments, linear_split
 from ncmodel.expressions.atom import Atom
-from ncmodel.expressions.data import is_operator
+from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Variable
@@ -35,6 +36,8 @@ class TooDense(Exception):
 
 def affine_matrix(expression: Expression, layout: Layout) -> Any:
     """The Jacobian of an affine map, dense where it mostly is; None if it would be too large."""
+    if (matrix := given_matrix(expression, layout)) is not None:
+        return matrix
     found: dict[Expression, Any] = {}
     try:
         for node in walk([expression], lambda node: not node.degree):
@@ -46,6 +49,26 @@ def affine_matrix(expression: Expression, layout: Layout) -> Any:
         return None
     matrix = found.get(expression, sp.csr_array((expression.size, layout.size)))
     return matrix.toarray() if 4 * matrix.nnz > expression.size * layout.size else matrix
+
+
+def given_matrix(node: Expression, layout: Layout) -> Any:
+    """For c * (A @ x) + b, with x all of the variables: c * A, with no copy when c is 1."""
+    factor = 1.0
+    while isinstance(node, (Reshape, Combination)):
+        varying = [k for k, arg in enumerate(node.args) if arg.degree]
+        if len(varying) != 1 or node.args[varying[0]].size != node.size:
+            return None
+        factor *= node.coefficients[varying[0]] if isinstance(node, Combination) else 1.0
+        node = node.args[varying[0]]
+    if (found := matrix_and_vector(node)) is None:
+        return None
+    matrix, x = found
+    x = x.args[0] if isinstance(x, Reshape) else x
+    if not isinstance(x, Variable) or x.size != layout.size:
+        return None
+    is_sparse = 4 * (matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)) <= node.size * x.size
+    matrix = sp.csr_array(matrix) if is_sparse else dense(matrix)
+    return matrix if factor == 1 else factor * matrix
 
 
 def composed(node: Atom, inner: Sequence[Any], columns: int) -> Any:
