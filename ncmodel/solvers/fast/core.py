@@ -112,7 +112,9 @@ class Core:
         dd, xx = inner(d, d), inner(x, x)
         predicted = inner(gradient, d) if h.is_zero else slope(point, gradient, target, d, floor)
         if not predicted < 0 or dd == math.inf:
-            if point.v is None and dd <= 100 * EPS**2 * xx:  # x may be stationary, and lack only the proof
+            # x may be stationary and lack only the right subgradient.
+            known = math.inf if point.v is None else length(point.v)
+            if dd <= 1e6 * EPS**2 * xx and length(point.gradient + target.subgradient) < known / 2:
                 point = h.attach(self.oracle(target.point), target)
                 yield point, point.v is not None
                 return (point if point.v is not None else None), 0.0, 1

@@ -7,41 +7,44 @@ import math
 import numpy as np
 
 from ncmodel.arrays import Array, length
-from ncmodel.solvers.fast.penalties import violations
+from ncmodel.solvers.fast.feasibility import is_feasible, least_violation
 from ncmodel.solvers.fast.point import Point
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
-from ncmodel.solvers.tolerances import term_sizes
 
-FAR = 1e8  # times the problem's own lengths
+FAR = 1e14  # times the problem's own lengths: a fall that lasts this far counts as endless
+RESTORING_STEPS = 300
 
 
 class Divergence:
     def __init__(self, sub: Subproblem, first: Iterate) -> None:
-        self.sub, self.start, self._value = sub, first.x, first.value
+        self.sub, self.start, self._value, self._reach = sub, first.x, first.value, sub.reach
         self._drop = sub.reach * max(length(sub.point.gradient), sub.core.curvature * sub.reach)
-        self._far, self._mark_at = FAR * sub.reach, 100 * sub.reach
         self._marks = [(sub.point.x, first.value)] * 3  # each about 100 times as far out as the one before
+        self._mark_at = 100 * sub.reach
+        self._tested, self._test_at, self._wait, self._steps = sub.point.x, 1e6 * sub.reach, 100, 0
         self._direction = sub.point.x  # in which the objective falls
+        self.doubts_feasibility = False
 
     def is_endless(self, point: Point, iterate: Iterate) -> bool:
+        """Call it for each new point. Rays are tried as the iterates run outwards, or creep there."""
         size = length(point.x)
+        self._steps += 1
         if size > self._mark_at:
             self._marks, self._mark_at = [*self._marks[1:], (point.x, iterate.value)], 100 * size
         plunged = iterate.value < self._value - 1e40 * (abs(self._value) + self._drop)
-        if size < self._far and not plunged:
+        creeping = self._steps > self._wait and size > max(10 * self._reach, 1.05 * length(self._tested))
+        if not (size > self._test_at or creeping or plunged):
             return False
-        self._far, self._direction = 10 * size, point.x - self._marks[1][0]
-        main = self._direction * (np.abs(self._direction) > 1e-6 * np.abs(self._direction).max())
-        if self._falls_along(point, main, iterate.value) or self._falls_along(
-            point, self._direction, iterate.value
-        ):
+        self._direction, self._tested = point.x - self._tested, point.x
+        self._test_at, self._wait = max(self._test_at, 30 * size), 1.3 * self._steps + 20
+        if iterate.value < self._value and self._falls_along(point.x, self._direction, iterate):
             return True
         # No ray will do on a curved path. There the marks must show a fall that has not slackened.
         oldest, older, old = (value for _, value in self._marks)
-        steady = size > 1e4 * FAR * self.sub.reach and older - old >= 0.9 * (oldest - older) > 0
+        steady = size > FAR * self._reach and older - old >= 0.9 * (oldest - older) > 0
         is_curved = not all(each.affine for each in self.sub.problem.couplings)
-        return (plunged or (steady and is_curved)) and self._keeps_feasible(point, point, 0.0)
+        return (plunged or (steady and is_curved)) and is_feasible(self.sub, point, 1e-5)
 
     def is_bottomless(self, point: Point, iterate: Iterate) -> bool:
         """At a stall: whether the objective has been falling towards a place where it is -inf."""
@@ -51,34 +54,41 @@ class Divergence:
             self.sub.lagrangian.met_minus_infinity or iterate.value < self._value - 1e15 * self._drop
         )
 
-    def _falls_along(self, point: Point, direction: Array, value: float) -> bool:
-        """Far along the ray the objective must still fall, at least like a logarithm, and stay as feasible."""
-        sub, drop = self.sub, 0.0
-        for stretch in (1e2, 1e4, 1e6):
-            z = sub.h.project(point.x + stretch * direction)
-            if not length(z - point.x) > 0.5 * stretch * length(direction):
-                return False
-            sub.lagrangian.met_minus_infinity = False
-            far = sub.h.attach(sub.lagrangian(z), None)
+    def _falls_along(self, z: Array, direction: Array, iterate: Iterate) -> bool:
+        """Leap on, back onto the constraints if need be. The objective must fall at least like a logarithm."""
+        sub, value, drop = self.sub, iterate.value, 0.0
+        lagrangian = sub.lagrangian
+        for leap in range(30):
+            if leap >= 3 and length(z) > FAR * self._reach:
+                return True
+            lagrangian.met_minus_infinity = False
+            far = sub.h.attach(lagrangian(sub.h.project(z + 100 * direction)), None)
             if far.f == math.inf:
-                return sub.lagrangian.met_minus_infinity and "constraint" not in sub.levels
-            lower = sub.lagrangian.iterate(far).value
-            if not (value - lower > 0.5 * drop and self._keeps_feasible(point, far, 2.0)):
+                return lagrangian.met_minus_infinity and "constraint" not in sub.levels
+            if not lagrangian.iterate(far).value < value:
                 return False
-            value, drop = lower, value - lower
-        return True
+            if not is_feasible(sub, far, 1e-12):
+                far = self._restored(far, iterate)
+            if far.f == math.inf or not length(far.x - z) > 10 * length(direction):
+                return False
+            lower = lagrangian.iterate(far).value
+            if not value - lower > 0.3 * drop:
+                return False
+            z, direction, value, drop = far.x, far.x - z, lower, value - lower
+        return False
 
-    def _keeps_feasible(self, near: Point, far: Point, share: float) -> bool:
-        """Whether each violation at `far`, beyond a share of that at `near`, is lost among the row's terms."""
-        problem = self.sub.problem
-        if "constraint" not in self.sub.levels:
-            return True
-        before, after = (np.abs(violations(problem, each.detail.at)) for each in (near, far))
-        sizes = term_sizes(far.detail.x, far.detail.at)
-        for coupling in problem.couplings:
-            if not coupling.outer.separable().all():
-                sizes[coupling.rows] = length(sizes[coupling.rows])
-        return bool((after <= share * before + 1e-5 * sizes).all())
+    def _restored(self, far: Point, shown: Iterate) -> Point:
+        """A feasible point near `far`, or one whose value is infinite."""
+        sub = self.sub
+        search = least_violation(sub.run, far.detail.x, sub.lagrangian.scale, sub.rng, shown)
+        try:
+            for _ in range(RESTORING_STEPS):
+                next(search)
+        except StopIteration as finished:
+            self.doubts_feasibility = finished.value.verdict != "feasible"
+            if not self.doubts_feasibility:
+                return sub.h.attach(sub.lagrangian(sub.lagrangian.from_user(finished.value.x)), None)
+        return Point(far.x, math.inf, far.x, 0.0)
 
     def culprit(self) -> str:
         index = int(np.argmax(np.abs(self._direction)))

@@ -13,7 +13,7 @@ from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.base import ProxFunction, ProxPoint
 from ncmodel.proximal.separable import Separable
 from ncmodel.solvers.fast.escalation import Escalation
-from ncmodel.solvers.fast.penalties import Level
+from ncmodel.solvers.fast.penalties import Level, violations
 from ncmodel.solvers.fast.point import Point
 from ncmodel.solvers.fast.subproblem import Start, Subproblem
 from ncmodel.solvers.oracles import Composite, Coupling, Linearization
@@ -21,6 +21,7 @@ from ncmodel.solvers.state import Iterate, Run
 from ncmodel.solvers.tolerances import term_sizes
 
 FAINT = 2.0**-100  # a weight at which only the domain of h is felt
+MET = 1e-9  # a violation below this share of its terms counts as none
 REMOTE = 1e7  # a feasible point this many times further than x is long counts as none
 
 
@@ -97,43 +98,46 @@ def least_violation(
     sub.levels = {"constraint": Level(1.0, 1.0), "lifted": Level(1.0, 1.0)}
     sub.launch(1.0)
     escalation, weights = Escalation(sub, False), sub.rows_of("constraint")
-    detail = sub.point.detail
-    enough = 1e-9 * length(weights * term_sizes(detail.x, detail.at))
-    verdict: Literal["feasible", "infeasible", "local"] = "local"
+    enough = MET * length(weights * term_sizes(x, sub.point.detail.at) + 1)
     going = True
     while going:
         going = False
         for point, moved in sub.core.descend(sub.point):
             yield shown
-            sub.point = point if moved else sub.point
-            if length(weights * sub.point.detail.residuals) <= enough or (moved and _is_proof(sub, point)):
-                break
+            if moved:
+                sub.point = point
+                if (point.f <= enough**2 and is_feasible(sub, point, MET)) or _is_proof(sub, point):
+                    break
             if going := escalation.is_due() and escalation.escalate():
                 break
     sub.residual()
-    detail = sub.point.detail
-    sizes = weights * term_sizes(detail.x, detail.at)
+    detail, violation = sub.point.detail, length(sub.point.detail.residuals)
+    if is_feasible(sub, sub.point, 10 * MET) or violation <= run.tolerances.feas_tol:
+        return Finding("feasible", detail.x, violation, [])
     shares = np.abs(weights * detail.residuals)
-    culprits = [
-        each for each in problem.couplings if shares[each.rows].max(initial=0.0) > 1e-6 * shares.max()
-    ]
-    if (
-        length(shares) <= max(enough, 1e-9 * length(sizes))
-        or length(detail.residuals) <= run.tolerances.feas_tol
-    ):
-        verdict = "feasible"
-    elif _is_proof(sub, sub.point, 1e-2) and all(each.convex() for each in culprits):
-        verdict = "infeasible"
-    names = dict.fromkeys(
-        name for each in culprits for name in _names(each, shares[each.rows] / shares.max())
-    )
-    return Finding(verdict, detail.x, length(detail.residuals), list(names))
+    shares /= shares.max()
+    culprits = [each for each in problem.couplings if shares[each.rows].max(initial=0.0) > 1e-6]
+    names = dict.fromkeys(name for each in culprits for name in _names(each, shares[each.rows]))
+    is_proved = _is_proof(sub, sub.point, 1e-2) and all(each.convex() for each in culprits)
+    return Finding("infeasible" if is_proved else "local", detail.x, violation, list(names))
 
 
 def _names(coupling: Coupling, shares: Array) -> list[str]:
     if coupling.row_name is None:
         return [coupling.name]
     return [coupling.row_name(int(row)) for row in np.argsort(-shares)[:1000] if shares[row] > 1e-6]
+
+
+def is_feasible(sub: Subproblem, point: Point, share: float) -> bool:
+    """Whether each row's violation is within a share of its own terms."""
+    problem, detail = sub.problem, point.detail
+    if "constraint" not in sub.levels:
+        return True
+    sizes = term_sizes(detail.x, detail.at) + 1 / sub.weights
+    for coupling in problem.couplings:
+        if not coupling.outer.separable().all():
+            sizes[coupling.rows] = length(sizes[coupling.rows])
+    return bool((np.abs(violations(problem, detail.at)) <= share * sizes).all())
 
 
 def _is_proof(sub: Subproblem, point: Point, leeway: float = 1.0) -> bool:

@@ -12,10 +12,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ncmodel.arrays import EPS, Array, length
+from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.divergence import Divergence
 from ncmodel.solvers.fast.escalation import Escalation
+from ncmodel.solvers.fast.point import Point
 from ncmodel.solvers.fast.stopping import Stopping
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
@@ -35,7 +36,7 @@ class MultiplierLoop:
         self.stopping, self.divergence = Stopping(sub), Divergence(sub, self.iterate)
         self.escalation = Escalation(sub, second_order)
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
-        self._is_linear = all(each.affine for each in sub.problem.couplings)
+        self.is_linear = all(each.affine for each in sub.problem.couplings)
         self._decades: list[tuple[float, float]] = []  # the violation and |p|, at each tenfold fall
 
     def run(self) -> Generator[Iterate, None, Ending]:
@@ -79,7 +80,7 @@ class MultiplierLoop:
         enough = 0.0 if "tol" in tolerances.automatic else tolerances.tol
         weights = sub.rows_of("constraint") if "constraint" in sub.levels else None
         allowed = max(10 * self._violation(weights), 1 + length(sub.point.x), sub.reach)
-        if (self._is_linear or sub.point.x.size > scaling.SMALL) and sub.is_bounded:
+        if (self.is_linear or sub.point.x.size > scaling.SMALL) and sub.is_bounded:
             allowed = math.inf  # there is nowhere to run
         steepest = 1e12 * max(length(sub.point.gradient), sub.core.curvature * sub.reach)
         sub.core.stalls_allowed, scale, began = 3, sub.lagrangian.scale, stopping.steps
@@ -99,9 +100,16 @@ class MultiplierLoop:
                         return "diverged"
                 if self.divergence.is_endless(point, self.iterate):
                     return "unbounded"
+                if self.divergence.doubts_feasibility and self.patience < math.inf:
+                    self.divergence.doubts_feasibility = False
+                    return "stuck"
                 if sub.levels and point.v is not None and stopping.unmet(self.iterate):
-                    if length(point.v) <= target or self.iterate.stationarity <= enough:
+                    if (
+                        length(point.v) <= target and self._is_accurate(point)
+                    ) or self.iterate.stationarity <= enough:
                         return "solved"
+                if sub.levels and self.is_linear and length(point.x) > 30 * sub.reach and self._widens():
+                    return "again"
                 if stopping.steps - began > LONG_ROUND and self._eases_valley():
                     return "again"
             if self.escalation.is_due() and self.escalation.escalate():
@@ -114,10 +122,38 @@ class MultiplierLoop:
         stopping.reached(self.iterate)
         return "stalled"
 
+    def _is_accurate(self, point: Point) -> bool:
+        """Whether the round has more to gain from new multipliers than from going on.
+
+        Otherwise the penalty can grow, and the way narrow, while x is still far from the answer. The test is
+        too dear for quasi-Newton steps.
+        """
+        sub, detail = self.sub, point.detail
+        if not self.escalation.second_order or self.iterate.stationarity <= sub.run.tolerances.tol / 10:
+            return True
+        assert point.v is not None
+        gain = inner(detail.multipliers - sub.multipliers, detail.residuals)
+        return length(point.v) * length(point.x) <= gain
+
+    def _widens(self) -> bool:
+        """The answer lies further off than the first penalties assumed, and they now make the way narrow."""
+        sub = self.sub
+        size = length(sub.point.x)
+        shrink, sub.reach = sub.reach / size, size
+        if sub.holds_multipliers or sub.point.detail.residuals is None:
+            return False
+        for kind, level in sub.levels.items():
+            gap = length(sub.rows_of(kind) * sub.point.detail.residuals)
+            level.multiply(min(1.0, max(shrink, 100 * gap / size)))
+            level.first = min(level.first, level.value)
+            level.rest()
+        sub.rebase()
+        return True
+
     def _eases_valley(self) -> bool:
         """A large penalty on curved rows makes a narrow valley that even Newton's steps only creep along."""
         sub = self.sub
-        if self._is_linear or not self.escalation.second_order or sub.holds_multipliers:
+        if self.is_linear or not self.escalation.second_order or sub.holds_multipliers:
             return False
         steep = [each for each in sub.levels.values() if each.value > 1e3 * each.first and each.eased < 5]
         for level in steep:
@@ -167,7 +203,7 @@ class MultiplierLoop:
                 parts += [weight / each.xi * (best.x - each.centre) for each, best, weight in maxima]
             held = kind == "constraint" and sub.holds_multipliers
             # On linear rows Newton's method does not mind a large penalty.
-            level.update(np.concatenate(parts), held or (self.escalation.second_order and self._is_linear))
+            level.update(np.concatenate(parts), held or (self.escalation.second_order and self.is_linear))
         for each, best, _ in maxima:
             each.centre = best.x
         if sub.problem.couplings:
@@ -188,7 +224,7 @@ class MultiplierLoop:
             return
         decades.append((violation, length(sub.multipliers[weights > 0] / weights[weights > 0])))
         sizes = np.array([size for _, size in decades[-5:]])
-        if self._is_linear and len(sizes) == 5 and violation > 0 and (sizes[1:] > 2 * sizes[:-1]).all():
+        if self.is_linear and len(sizes) == 5 and violation > 0 and (sizes[1:] > 2 * sizes[:-1]).all():
             sub.holds_multipliers = True
             level = sub.levels["constraint"]
             level.multiply(max(1.0, sizes[-1] / violation / level.value))

@@ -137,7 +137,8 @@ class Strategy:
                 loop.stopping.forget()
                 continue
             if "constraint" in sub.levels and ending in ("stuck", "unbounded"):
-                begin = sub.point.detail.x if ending == "stuck" else loop.divergence.start
+                # On linear rows any start will do, and the first is the least remote.
+                begin = loop.divergence.start if loop.is_linear or ending != "stuck" else sub.point.detail.x
                 found = yield from least_violation(run, begin, sub.lagrangian.scale, self.rng, loop.iterate)
                 if self.best is None or found.verdict != "local" or found.violation < self.best.violation:
                     self.best = found
@@ -146,7 +147,7 @@ class Strategy:
                 if found.verdict == "local":
                     break
                 if ending == "stuck" and loop.patience < 1e9:
-                    loop.patience *= 1e3
+                    loop.patience *= math.inf if loop.is_linear else 1e3
                     continue
             if answer is None or ending == "unbounded":
                 return self._unconverged(loop, ending)
