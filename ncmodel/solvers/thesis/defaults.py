@@ -14,6 +14,7 @@ from ncmodel.solvers.thesis.bounds import Bounds
 from ncmodel.solvers.thesis.envelope import Point
 from ncmodel.solvers.tolerances import RELATIVE, set_defaults, term_sizes
 
+TIGHTEST = 1e-6
 LOOSE = 1e-5
 LOOSEST = 1e-4
 FAR = 10.0  # a start this many times longer than the answer says little about the sizes there
@@ -31,6 +32,12 @@ class Defaults:
         set_defaults(run)
         for name in run.tolerances.automatic:
             setattr(run.tolerances, name, getattr(run.tolerances, name) * getattr(self, name) / RELATIVE)
+
+    def tighter(self) -> Defaults | None:
+        """One more digit, for the methods that began with a looser rule."""
+        if self.tol < 2 * TIGHTEST:
+            return None
+        return dataclasses.replace(self, tol=self.tol / 10, feas_tol=self.feas_tol / 10)
 
     def allowed_violation(self, at: Point) -> float:
         """For a penalty method. Terms that have grown since the start loosen an automatic `feas_tol`."""

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Generator
+import functools
 
 import numpy as np
 
-from ncmodel.errors import DomainError, SolverError
+from ncmodel.errors import SolverError
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Iterate, Method, Outcome, Run, Steps
+from ncmodel.solvers.state import Method, Run, Steps
 from ncmodel.solvers.thesis import aip_al, aip_qp, aipp, cg, penalty, relaxed_aipp, smoothing
-from ncmodel.solvers.thesis.bounds import Bounds, gather
-from ncmodel.solvers.thesis.defaults import LOOSE, LOOSEST, Defaults, forget_far_start, suit_small_slopes
-from ncmodel.solvers.thesis.envelope import Envelope, Position
+from ncmodel.solvers.thesis.bounds import gather
+from ncmodel.solvers.thesis.defaults import LOOSE, LOOSEST, Defaults, suit_small_slopes
+from ncmodel.solvers.thesis.envelope import Position
 from ncmodel.solvers.thesis.guarantees import guarantee
+from ncmodel.solvers.thesis.passes import Passes
 from ncmodel.solvers.thesis.settings import Option, Settings, read_settings
 
-MOST_PASSES = 5
 TAKEN_BY = {"constraint": ("AIP.AL", "AIP.QP", "AIP.QP.S"), "lifted": ("AIP.AL", "AIP.QP.S")}
 
 
@@ -82,44 +81,12 @@ class Recipe:
         bounds = suit_small_slopes(run, gather(problem))
         if settings.directional is not None:
             smoothing.aim_at_directional(run, settings.directional)
-        defaults = self._defaults(problem)
-        outcome, coarse = yield from self._pass(run, bounds, settings, defaults)
-        # Where an automatic tolerance proves too loose at the answer, the method runs again from there.
-        for _ in range(MOST_PASSES - 1):
-            answer = outcome.iterate
-            if outcome.status != "converged" or not (forget_far_start(run, answer) or coarse):
-                break
-            met = dataclasses.replace(run.tolerances)
-            run = dataclasses.replace(run, start=answer.x, multipliers=answer.multipliers)
-            again, coarse = yield from self._pass(run, bounds, settings, defaults)
-            if again.status == "stalled":
-                vars(run.tolerances).update(vars(met))
-                break
-            outcome = again
-        return outcome
+        defaults = Defaults()
+        if self.solver != "AIP.AL" and (problem.couplings or problem.saddles):
+            defaults = Defaults(LOOSE, LOOSE) if self.relaxed else Defaults(LOOSEST, LOOSEST)
+        return (yield from Passes(run, bounds, defaults, functools.partial(self._loop, settings)).steps())
 
-    def _defaults(self, problem: Composite) -> Defaults:
-        if self.solver == "AIP.AL" or not (problem.couplings or problem.saddles):
-            return Defaults()
-        return Defaults(LOOSE, LOOSE) if self.relaxed else Defaults(LOOSEST, LOOSEST)
-
-    def _pass(
-        self, run: Run[Composite], bounds: Bounds, settings: Settings, defaults: Defaults
-    ) -> Generator[Iterate, None, tuple[Outcome, bool]]:
-        """One run of the method, and whether a loose bound Ly made its automatic smoothing too coarse."""
-        envelope = Envelope(run, bounds)
-        defaults.apply(run)
-        fine = run.tolerances.max_tol
-        if smoothing.has_maxima(run.problem):
-            smoothing.smooth(envelope)
-        start = envelope.place(np.array(run.start, float))
-        if not math.isfinite(start.phi):
-            raise DomainError("The objective or a constraint is not finite at the start; give another start.")
-        outcome = yield from self._loop(start, settings, defaults)
-        smoothing.unsmooth(envelope, outcome.iterate)
-        return outcome, outcome.iterate.max_residual > fine
-
-    def _loop(self, start: Position, settings: Settings, defaults: Defaults) -> Steps:
+    def _loop(self, settings: Settings, start: Position, defaults: Defaults) -> Steps:
         if self.solver == "AIP.AL":
             return (yield from aip_al.aip_al(start, settings, self.relaxed))
         if self.penalises:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
+from ncmodel.solvers.fast.scaling import nudged, random_direction
 from ncmodel.solvers.state import Iterate, Outcome, Status
 from ncmodel.solvers.thesis.acg import restarted
 from ncmodel.solvers.thesis.envelope import Envelope, Position
@@ -80,9 +81,8 @@ class Penalty:
         envelope, x = self.envelope, z.at.x
         h, feas_tol = envelope.problem.h, envelope.run.tolerances.feas_tol
         if not self.convex:  # z may be a maximum of the violation
-            nudge = np.random.default_rng(envelope.run.seed).standard_normal(x.size)
-            nudge = envelope.problem.symmetrize(nudge) if envelope.problem.symmetrize else nudge
-            x = envelope.project(x + 1e-3 * (length(x) or 1.0) * nudge / length(nudge))
+            noise = 1e-3 * random_direction(envelope.problem, np.random.default_rng(envelope.run.seed))
+            x = nudged(envelope.problem, x, 1.0, noise)
         diameter = h.diameter() if self.convex else math.inf
 
         def prox(u: Array, step: float) -> ProxPoint:

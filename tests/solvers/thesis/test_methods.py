@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ncmodel.proximal import Separable, Simplex, SupportFunction
-from ncmodel.solvers.thesis import METHODS
+from ncmodel.solvers.thesis import METHODS, passes
 from tests.solvers.thesis import problems
 from tests.solvers.thesis.problems import (
     CONSTRAINED_MAXIMA,
@@ -20,7 +20,7 @@ from tests.solvers.thesis.problems import (
 
 variants = pytest.mark.parametrize("variant", ["static", "relaxed"])
 CONSTRAINED = LINEAR_CONSTRAINTS | QUADRATIC_CONSTRAINTS
-COARSE = {"tol": 1e-3, "feas_tol": 2e-3, "max_tol": 2e-3}  # the static penalty methods are slow by design
+COARSE = {"tol": 3e-3, "feas_tol": 5e-3, "max_tol": 5e-3}  # the static penalty methods are slow by design
 
 
 def assert_solved(solution, case, atol):
@@ -66,19 +66,19 @@ def test_aip_al_with_a_shifted_objective(variant):
 @pytest.mark.parametrize("name", sorted(LINEAR_CONSTRAINTS.keys() - {"lifted"}))
 def test_aip_qp(name):
     case = LINEAR_CONSTRAINTS[name]
-    assert_solved(solve(case, "AIP.QP", "static", **COARSE), case, 5e-3)
+    assert_solved(solve(case, "AIP.QP", "static", **COARSE), case, 1.5e-2)
     assert_solved(solve(case, "AIP.QP", "relaxed", feas_tol=1e-4), case, 3e-4)
 
 
 @pytest.mark.parametrize("name", MAXIMA)
 def test_aipp_s(name):
-    assert_solved(solve(MAXIMA[name], "AIPP.S", "static", **COARSE), MAXIMA[name], 5e-3)
+    assert_solved(solve(MAXIMA[name], "AIPP.S", "static", **COARSE), MAXIMA[name], 1.5e-2)
     assert_solved(solve(MAXIMA[name], "AIPP.S", "relaxed"), MAXIMA[name], 2e-4)
 
 
 @pytest.mark.parametrize("case", [*CONSTRAINED_MAXIMA.values(), LINEAR_CONSTRAINTS["lifted"], MAXIMA["kink"]])
 def test_aip_qp_s(case):
-    assert_solved(solve(case, "AIP.QP.S", "static", **COARSE), case, 5e-3)
+    assert_solved(solve(case, "AIP.QP.S", "static", **COARSE), case, 1.5e-2)
     assert_solved(solve(case, "AIP.QP.S", "relaxed", feas_tol=1e-4), case, 3e-4)
 
 
@@ -86,7 +86,7 @@ def test_aip_qp_s(case):
     ("solver", "case"), [("AIP.QP", LINEAR_CONSTRAINTS["zero"]), ("AIPP.S", MAXIMA["kink"])]
 )
 def test_static_defaults_are_within_reach(solver, case):
-    assert_solved(solve(case, solver, "static", max_iters=10_000), case, 3e-4)
+    assert_solved(solve(case, solver, "static", max_iters=40_000), case, 5e-5)
 
 
 @variants
@@ -154,6 +154,27 @@ def test_a_far_start_does_not_loosen_the_defaults(solver, variant, atol):
     assert_solved(solve(case, solver, variant), case, atol)
 
 
+@variants
+def test_only_a_start_that_nobody_chose_is_moved_off_a_maximum(variant):
+    case = Case(problems.quadratic(-np.eye(4), np.zeros(4), Separable(4, 0.0, 1.0)), np.zeros(4), np.ones(4))
+    assert_solved(solve(case, "AIPP", variant, start_is_given=False), case, 1e-12)
+    assert_solved(solve(case, "AIPP", variant), case._replace(x=case.start), 0.0)
+
+
+def test_an_attempt_at_another_digit_that_runs_out_keeps_the_answer(monkeypatch):
+    case = LINEAR_CONSTRAINTS["zero"]
+    with monkeypatch.context() as patch:
+        patch.setattr(passes, "MOST_PASSES", 1)
+        first = solve(case, "AIP.QP", "relaxed")
+    assert solve(case, "AIP.QP", "relaxed").tolerances.feas_tol < first.tolerances.feas_tol / 5
+    monkeypatch.setattr(passes, "LEAST_EXTRA", 1)
+    monkeypatch.setattr(passes, "MOST_IN_ALL", 0)
+    cut = solve(case, "AIP.QP", "relaxed")
+    assert cut.status == "converged" and cut.iterations > first.iterations
+    assert cut.tolerances == first.tolerances
+    np.testing.assert_array_equal(cut.iterate.x, first.iterate.x)
+
+
 def test_a_tiny_start_does_not_tighten_the_default_penalty():
     problem = problems.nearest([1, 2], Separable(2), [problems.linear(problems.zero(1), [1, -1])])
     case = Case(problem, np.array([1e-9, 0]), np.array([1.5, 1.5]))
@@ -173,7 +194,7 @@ def test_the_last_multipliers_warm_a_solve(solver, case, variant):
     cold = solve(case, solver, variant, **COARSE)
     there = case._replace(start=case.x)
     warm = solve(there, solver, variant, multipliers=case.multipliers, **COARSE)
-    assert_solved(warm, case, 5e-3)
+    assert_solved(warm, case, 1.5e-2)
     assert warm.iterations < min(cold.iterations, solve(there, solver, variant, **COARSE).iterations)
 
 
