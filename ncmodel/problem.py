@@ -20,6 +20,7 @@ from ncmodel.expressions.atom import as_operand
 from ncmodel.expressions.constraints import Constraint, as_constraints
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Named, Parameter, Variable
+from ncmodel.expressions.partitioned import any_partitioned
 from ncmodel.expressions.shapes import caller_level
 from ncmodel.expressions.text import text
 from ncmodel.result import Result
@@ -209,7 +210,13 @@ class Problem:
 
     def _run(self, job: Job) -> list[Attempt]:
         settings, sign = job.settings, self.objective.sign
-        if settings.executor is not None and settings.starts > 1:
+        sides = (side for constraint in self.constraints for side in constraint.args)
+        # Starts on Dask data stay here: each gradient uses all the workers already.
+        if (
+            settings.executor is not None
+            and settings.starts > 1
+            and not any_partitioned(walk([self.objective.expression, *sides]))
+        ):
             return run_on_executor(job, self.objective.expression, sign, self.constraints)
         with contextlib.ExitStack() as stack:
             watchers = [] if settings.callback is None else [settings.callback]

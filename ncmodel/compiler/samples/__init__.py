@@ -23,7 +23,7 @@ from ncmodel.expressions.text import text
 
 
 def resolve_sums(order: Sequence[Expression], roots: Sequence[Expression], resolve: Resolver) -> None:
-    """Enter the sums over samples among these nodes in the resolver, or refuse another use of a Dask array."""
+    """Enter these nodes' sums over samples in the resolver, and refuse other uses of a Dask array."""
     survey = Survey(order, roots)
     inner = {node.y for node in order if isinstance(node, MaxOver)}
     groups: dict[tuple[int, Hashable], list[Total]] = {}

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import threading
+import uuid
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import dask
@@ -16,7 +18,7 @@ from ncmodel.expressions.partitioned import Partitioned
 
 
 class Persisted(list[Any]):
-    """The blocks of one array. Persisted rather than scattered, so Dask can make them again on another worker."""
+    """The blocks of one array. They are not scattered, so Dask can make them again if a worker dies."""
 
 
 PERSISTED: weakref.WeakValueDictionary[Hashable, Persisted] = weakref.WeakValueDictionary()
@@ -43,7 +45,7 @@ def persisted(sources: Sequence[Partitioned], heights: tuple[int, ...]) -> list[
 
 
 class Table:
-    """A program with its arrays, which have equally many rows. The first is a Dask array; others may be local."""
+    """A program with its arrays, of equally many rows. The first is a Dask array; others may be local."""
 
     def __init__(self, program: Program, arrays: Sequence[Any], size: int) -> None:
         self.program, self.arrays, self.size = program, arrays, size
@@ -69,12 +71,19 @@ class Table:
             else [array[a:b] for a, b in itertools.pairwise(edges)]
             for array in self.arrays
         ]
-        program = dask.delayed(self.program, traverse=False)
-        tasks = [dask.delayed(Block)(program, self.size, *row) for row in zip(edges, *columns, strict=False)]
-        return list(zip(dask.persist(*tasks), columns[0], strict=True))
+        # The program goes inside each task, so that the block's rows alone decide where it runs.
+        make = functools.partial(Block, self.program, self.size)
+        blocks = dask.persist(*tasks(make, zip(edges, *columns, strict=False)))
+        return list(zip(blocks, columns[0], strict=True))
 
     def ask(self, method: Callable[..., Any], *args: Any) -> list[Any]:
-        return [dask.delayed(method)(block, widest, *args) for block, widest in self.blocks()]
+        return tasks(method, ((*handles, *args) for handles in self.blocks()))
+
+
+def tasks(function: Callable[..., Any], calls: Iterable[Sequence[Any]]) -> list[Any]:
+    """In a group of their own: once a group far outnumbers its inputs, Dask stops placing it by them."""
+    group, lazy = f"ncmodel-{uuid.uuid4().hex}", dask.delayed(function)
+    return [lazy(*args, dask_key_name=(group, number)) for number, args in enumerate(calls)]
 
 
 def add_up(*tables: list[Any]) -> Any:

@@ -31,7 +31,7 @@ class Total(NamedTuple):
 
 
 class Survey:
-    """`spread` holds the nodes whose entries would lie on the workers; `totals`, the sums that collect them."""
+    """`spread` holds the nodes whose entries lie on the workers, and `totals` the sums that collect them."""
 
     def __init__(self, order: Sequence[Expression], roots: Iterable[Expression]) -> None:
         self.spread: set[Expression] = set()
