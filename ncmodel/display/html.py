@@ -17,11 +17,12 @@ MOST_ROWS = 30
 STYLE = """<style>
 div.ncmodel { max-width: 62em; line-height: 1.45; }
 div.ncmodel p, div.ncmodel ul { margin: .4em 0; }
-div.ncmodel table { border-collapse: collapse; table-layout: auto; margin: .7em 0; color: inherit; }
-div.ncmodel table :is(th, td) { padding: .25em .8em; text-align: left; vertical-align: top; }
+div.ncmodel table { border-collapse: collapse; margin: .7em 0; color: inherit; font-size: inherit; }
+div.ncmodel table :is(th, td) { padding: .25em .8em; text-align: left; vertical-align: baseline; }
+div.ncmodel table { table-layout: auto; }
 div.ncmodel table tr { border-bottom: 1px solid #8884; }
 div.ncmodel table .number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap; }
-div.ncmodel table .code { font-family: monospace; font-size: 1em; overflow-wrap: anywhere; }
+div.ncmodel table .code { font-family: monospace, monospace; overflow-wrap: anywhere; }
 div.ncmodel summary { cursor: pointer; font-weight: bold; margin-top: .3em; }
 div.ncmodel .badge { padding: .1em .6em; border-radius: 1em; background: #8883; white-space: nowrap; }
 div.ncmodel .good { background: #2a54; }
@@ -100,6 +101,7 @@ def result_html(result: Result) -> str:
         for name, value, tolerance in residuals
         if name == "stationarity" or value > 0 or tolerance > 0
     ]
+    hits = f"hits in {len(result.runs)} starts"
     answers = [(number(run.value, 8), run.hits, run.start) for run in result.distinct if len(result.runs) > 1]
     return page(
         f"<p>{badge(result.status, 'good' if result.converged else 'bad')}&emsp;"
@@ -109,11 +111,11 @@ def result_html(result: Result) -> str:
         table(
             {
                 "local answer": "number",
-                f"hits in {len(result.runs)} starts": "number",
+                hits: "number",
                 "best start": "number",
             },
             answers,
         ),
         f"<p>{result.iterations} iterations, {result.gradient_calls} gradient calls, {result.prox_calls} prox "
-        f"calls; compiled in {result.compile_time:.2g} s, solved in {result.solve_time:.3g} s.</p>",
+        f"calls; compiled in {result.compile_time:.3f} s, solved in {result.solve_time:.3f} s.</p>",
     )

@@ -133,12 +133,14 @@ class Writer:
                 if isinstance(item, list)
                 else bracketed(self.listed(item))
             )
+        if isinstance(item, str):
+            return rf"\mathtt{{{escaped(item)}}}"
         if isinstance(item, slice):
             ends = (item.start, item.stop) if item.step is None else (item.start, item.stop, item.step)
             return "{:}".join("" if end is None else str(end) for end in ends)
         if isinstance(item, np.ndarray) and item.ndim == 1 and item.size <= MOST_ITEMS:
             return self.plain(item.tolist())
-        if hasattr(item, "shape"):
+        if hasattr(item, "shape") and not callable(item):
             return data_latex(item)
         if isinstance(item, (int, float)) and not isinstance(item, bool):
             return number(item)
@@ -161,6 +163,10 @@ class Writer:
         if name == "[]":
             key = self.listed(args[1] if isinstance(args[1], tuple) else [args[1]])
             return f"{{{self.write(args[0], TIGHTEST + self.has_script(args[0], '[]'))}}}_{{{key}}}", TIGHTEST
+        if name == "max_over" and len(args) > 1:
+            limits = self.listed([*(args[2] if len(args) > 2 else options.get("constraints", ()))])
+            choice = self.write(args[0]) + (rf"\colon\ {limits}" if limits else "")
+            return rf"\max_{{{choice}}}{bracketed(self.write(args[1]))}", TIGHTEST
         if name == "norm" and len(args) == 2 and not options and args[1] is not None:
             order = NORM_ORDERS.get(str(args[1]).lower()) or self.write(args[1])
             return NORM.replace("@", self.write(args[0])) + f"_{{{order}}}", TIGHTEST
@@ -169,7 +175,8 @@ class Writer:
             return NOTATION[name].replace("@", self.write(args[0])), own
         parts = [self.listed(args)] if args else []
         parts += [rf"\mathrm{{{escaped(key)}}}{{=}}{self.write(value)}" for key, value in options.items()]
-        return rf"\operatorname{{{escaped(name)}}}{bracketed(', '.join(parts))}", TIGHTEST
+        style = "mathrm" if "_" in name else "operatorname"  # the latter would set spaces around it
+        return rf"\{style}{{{escaped(name)}}}{bracketed(', '.join(parts))}", TIGHTEST
 
     @staticmethod
     def has_script(node: Any, name: str) -> bool:

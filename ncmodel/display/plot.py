@@ -71,7 +71,12 @@ def draw(axes: Any, result: Any, key: str, colour: str) -> Any:
     values[~np.isfinite(values) | ((values <= 0) & (key in RESIDUALS))] = np.nan
     known = ~np.isnan(values)
     (line,) = axes.plot(steps[known], values[known], color=colour, linewidth=1.3)
-    axes.plot(steps[known][-1:], values[known][-1:], "o", color=colour, markersize=4)
+    if key in RESIDUALS and steps.size and result.history[key][-1] == 0:  # off a log scale: mark the floor
+        axes.scatter(
+            steps[-1], 0, marker="v", color=colour, transform=axes.get_xaxis_transform(), clip_on=False
+        )
+    else:
+        axes.plot(steps[known][-1:], values[known][-1:], "o", color=colour, markersize=4)
     tolerance = getattr(result, RESIDUALS[key]) if key in RESIDUALS else None
     if tolerance is not None and 0 < tolerance < math.inf:
         axes.axhline(tolerance, color=colour, linestyle="--", linewidth=0.9)
