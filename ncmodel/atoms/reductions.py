@@ -214,6 +214,9 @@ class Prod(RowReduction):
         after[:, :-1] = rows[:, :0:-1].cumprod(axis=1)[:, ::-1]
         return before * after
 
+    def slopes(self, k: int, known: Known) -> Interval:
+        return NONNEGATIVE if known[0].sign() == 1 else WHOLE
+
     def definition(self) -> Expression:
         """By halves, so that the graph has logarithmic depth."""
         rows, spare = self.args[0], []

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 from ncmodel.arrays import Array
 from ncmodel.expressions.leaves import Variable
@@ -16,5 +17,7 @@ class Domain:
     boxes: dict[Variable, tuple[Array, Array]] = field(default_factory=dict)  # they broadcast to its shape
     radii: dict[Variable, float] = field(default_factory=dict)  # bounds on its Euclidean norm
     spectra: dict[Variable, tuple[float, float]] = field(default_factory=dict)  # bounds on its eigenvalues
+    # Eigenvalue bounds already computed for this model, which later questions reuse.
+    memo: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
     # The nearest point of the domain of h itself, for the variables given. Sampled witnesses pass through it.
     project: Callable[[dict[Variable, Array]], dict[Variable, Array]] | None = None

@@ -207,10 +207,11 @@ class Multilinear(Atom):
         return functools.reduce(np.add, parts)
 
     def unsigned(self, *args: Any) -> Any:
-        return self.coefficient_sign * self.evaluate(*args)
+        return self.coefficient_sign * self.evaluate(*(args if self.takes_operators else map(dense, args)))
 
     def unsigned_pullback(self, k: int, bar: Array, *others: Any) -> Any:
-        return self.coefficient_sign * self.pullback(k, bar, [*others[:k], None, *others[k:]], None)  # type: ignore[list-item]
+        args: list[Any] = [other if self.takes_operators else dense(other) for other in others]
+        return self.coefficient_sign * self.pullback(k, bar, [*args[:k], None, *args[k:]], None)
 
     def span(self, known: Known) -> Interval:
         ranges = [known[k] for k in range(len(self.args))]

@@ -98,7 +98,7 @@ class Interval:
     def __and__(self, other: Interval) -> Interval:
         """The common part; where there is none, the nearest end of `other`."""
         if other.is_whole:
-            return self
+            return Interval(self.lo, self.hi)
         lo, hi = (np.minimum(np.maximum(end, other.lo), other.hi) for end in (self.lo, self.hi))
         return Interval(lo, hi)
 
@@ -111,14 +111,15 @@ class Interval:
     def __add__(self, other: Any) -> Interval:
         other = interval(other)
         if other.equals(0) or self.equals(0):
-            return self if other.equals(0) else other
+            kept = self if other.equals(0) else other
+            return Interval(kept.lo, kept.hi)
         return ordered(added(self.lo, other.lo, -1.0), added(self.hi, other.hi, 1.0))
 
     def __mul__(self, other: Any) -> Interval:
         other = interval(other)
         for a, b in ((self, other), (other, self)):
             if a.is_uniform and a.lo == a.hi and a.lo in (-1, 0, 1):
-                return b if a.lo == 1 else -b if a.lo else ZERO
+                return Interval(b.lo, b.hi) if a.lo == 1 else -b if a.lo else ZERO
         p, q, r, s = self.lo * other.lo, self.lo * other.hi, self.hi * other.lo, self.hi * other.hi
         # fmin and fmax pass over 0 * inf; the 0 that it stands for, and underflow, are restored by sign.
         lo, hi = np.fmin(np.fmin(p, q), np.fmin(r, s)), np.fmax(np.fmax(p, q), np.fmax(r, s))
@@ -144,7 +145,7 @@ class Interval:
     def __pow__(self, p: Any) -> Interval:
         """For exact exponents. A fractional power leaves out the negative numbers."""
         if np.ndim(p) == 0 and (p in (0, 1) or self.equals(1)):
-            return self if p == 1 else ONE
+            return Interval(self.lo, self.hi) if p == 1 else ONE
         size, odd, even = abs(self), p % 2 == 1, p % 2 == 0
         a = np.where(even, size.lo, np.where(odd, self.lo, np.maximum(self.lo, 0.0))) + 0.0
         b = np.where(even, size.hi, np.where(odd, self.hi, np.maximum(self.hi, 0.0)))
@@ -241,15 +242,15 @@ def is_plain(x: Any) -> Any:
 
 
 def added(a: Any, b: Any, away: float) -> Any:
-    """a + b, moved one place in the direction `away` only if it was rounded the other way (Knuth's TwoSum)."""
+    """a + b, moved in the direction `away` only if it was rounded the other way (Knuth's TwoSum)."""
     total = a + b
     part = total - a
     error = (a - (total - part)) + (b - part)
-    return np.where(error * away > 0, np.nextafter(total, away * math.inf), total)
+    return np.where(error * away > 0, total + away * EPS * np.abs(total), total)
 
 
 def ordered(lo: Any, hi: Any) -> Interval:
-    """An end that is NaN says nothing, and one that overflowed inwards says no more than the largest float."""
+    """An end that is NaN says nothing, and one that overflowed inwards only what the largest float does."""
     return Interval(np.minimum(np.fmax(lo, -math.inf), HUGE), np.maximum(np.fmin(hi, math.inf), -HUGE))
 
 

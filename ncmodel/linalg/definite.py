@@ -24,14 +24,16 @@ def shows_negative(product: Product, size: int, steps: int = 12) -> bool:
 
 
 def is_semidefinite(matrix: Any, sign: int = 1) -> bool:
-    """True if sign * matrix is, up to the rounding of its entries. False also if that costs too much to show."""
+    """True if sign * matrix is, up to the rounding of its entries. False also if that is too costly."""
     size = matrix.shape[0]
     if not hasattr(matrix, "diagonal"):  # an operator
         if size > 1000 or shows_negative(lambda v: sign * (matrix @ v), size):
             return False
         matrix = written_out(lambda v: np.asarray(matrix @ v), size)
     diagonal = sign * matrix.diagonal()
-    if not np.all(diagonal >= 0) or (size > PROBE_ABOVE and shows_negative(lambda v: sign * (matrix @ v), size)):
+    if not np.all(diagonal >= 0) or (
+        size > PROBE_ABOVE and shows_negative(lambda v: sign * (matrix @ v), size)
+    ):
         return False
     if not diagonal.all():
         if np.any(abs(matrix) @ (diagonal == 0).astype(float)):

@@ -13,7 +13,7 @@ from ncmodel.arrays import EPS, Array, length
 Product = Callable[[Array], Array]
 
 EXACT_UP_TO = 200  # the order of an operator that is written out and decomposed
-FAILURE = 1e-10  # the probability, over the random start, that a Lanczos bound is too small
+FAILURE = 1e-8  # the probability, over the random start, that a Lanczos bound is too small
 MOST_STEPS = 2000
 KEPT_ENTRIES = 20_000_000  # of Lanczos vectors, for reorthogonalisation
 
@@ -30,7 +30,7 @@ def written_out(product: Product, size: int) -> Array:
 
 
 def lanczos(product: Product, start: Array, steps: int) -> Iterator[tuple[list[float], list[float], Array]]:
-    """After each step: the tridiagonal matrix's diagonal, the norms of the residuals, and the vectors kept."""
+    """After each step: the tridiagonal matrix's diagonal, the residuals' norms, and the vectors kept."""
     basis = np.empty((min(steps, KEPT_ENTRIES // start.size), start.size))
     vector, previous = start / length(start), start
     diagonal: list[float] = []
@@ -100,7 +100,11 @@ def largest_eigenvalue(product: Product, size: int) -> float:
         ritz = eigvalsh_tridiagonal(np.array(diagonal), np.array(residuals[:-1]))
         gap = beyond_ritz(ritz, residuals, size)
         bound = min(bound, rounded_up(ritz + gap))
-        if not bound or gap <= (1e-3 if step < 300 else 2e-2) * ritz[-1] + 1e-12 * np.abs(ritz).max():
+        if (
+            not bound
+            or gap
+            <= (1e-6 if step < 20 else 1e-3 if step < 300 else 2e-2) * ritz[-1] + 1e-12 * np.abs(ritz).max()
+        ):
             break
     return bound
 
@@ -111,7 +115,7 @@ def operator_norm(matrix: Any) -> float:
     wide, size = tall.T, tall.shape[1]
     if not size:
         return 0.0
-    if isinstance(tall, np.ndarray) and size <= 2 * EXACT_UP_TO:
+    if isinstance(tall, np.ndarray) and size <= 1500 and size * tall.size <= 1e10:
         gram = wide @ tall
         return math.sqrt(rounded_up(np.linalg.eigvalsh(gram))) if np.isfinite(gram).all() else math.inf
     return math.sqrt(largest_eigenvalue(lambda v: np.asarray(wide @ (tall @ v)), size))

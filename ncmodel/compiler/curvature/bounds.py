@@ -33,7 +33,10 @@ ONE_BY_ONE = 200  # pieces of an array that may each get a bound of their own
 
 
 class Bound(NamedTuple):
-    """-m/2 |d|**2 <= f(x + d) - f(x) - <grad f(x), d> <= M/2 |d|**2. The basis is "none" unless both are finite."""
+    """-m/2 |d|**2 <= f(x + d) - f(x) - <grad f(x), d> <= M/2 |d|**2.
+
+    The basis is "none" unless both are finite.
+    """
 
     m: float
     M: float
@@ -65,10 +68,13 @@ class Bounder:
         m, M = (Side(hessian.form, sign).largest(self.ranges) for sign in (-1, 1))
         return Interval(-m, M), hessian.is_loose and not hessian.bases
 
-    def of_scalar(self, root: Expression) -> Interval:
+    def of_scalar(self, root: Expression, as_given: Expression | None = None) -> Interval:
+        """`as_given` is the root before it was made plain, in which more atoms know their convexity."""
         bounds, is_loose = self.sweep({root: ONE})
-        if is_loose or (2 < root.degree < math.inf and self.ranges.computed):
-            finer = curvature_on_box(root, self.ranges)
+        if as_given is not None and "declared" not in self.bases:
+            bounds = self.snapped(as_given, bounds)
+        if is_loose or (2 < root.degree < math.inf and self.ranges.computed and not self.bases):
+            finer = curvature_on_box(root, self.ranges, bounds)
             finer = self.by_entry_model(root) if finer.is_whole else finer
             bounds = Interval(max(bounds.lo, finer.lo), min(bounds.hi, finer.hi))
         return bounds
@@ -80,7 +86,11 @@ class Bounder:
             return WHOLE
         entries = [FixedPower(p.args[0], 2.0) if isinstance(p, SumSquares) else p.args[0] for p in parts]
         model = entry_model(entries, self.ranges)
-        if model is None or len(model.sources) < 2 or len({node.shape for node in entries + model.sources}) > 1:
+        if (
+            model is None
+            or len(model.sources) < 2
+            or len({node.shape for node in entries + model.sources}) > 1
+        ):
             return WHOLE
         own = curvature_on_box(combine(model.outputs, list(parts.values())), Ranges(model.domain))
         return own if own.is_whole else own * self.squared_slope(dict.fromkeys(model.sources, ONE))
@@ -89,25 +99,29 @@ class Bounder:
         return Side(Hessian(self.chains, {}, weights).form, 1).largest(self.ranges)
 
     def bound(self, expr: Expression) -> Bound:
-        bounds = self.of_scalar(self.plain(expr))
-        m, M = self.snapped(expr, 0.0 - float(bounds.lo), float(bounds.hi))
+        bounds = self.of_scalar(self.plain(expr), expr)
+        m, M = 0.0 - float(bounds.lo), float(bounds.hi)
         computed = self.ranges.computed or "computed" in self.bases
         basis: Basis = "declared" if "declared" in self.bases else "computed" if computed else "proved"
         return Bound(m, M, basis if max(m, M) < math.inf else "none")
 
-    def snapped(self, expr: Expression, m: float, M: float) -> tuple[float, float]:
+    def snapped(self, expr: Expression, bounds: Interval) -> Interval:
         """0 for a side that a proof of convexity or concavity settles."""
-        prover, pair = Prover(self.ranges.domain), [m, M]
+        prover, pair = Prover(self.ranges.domain), [-bounds.lo, bounds.hi]
         plain = prover.plain(expr)
         for side, sign in enumerate((1, -1)):
             likely = expr.degree > 2 or pair[side] <= 1e-2 * pair[1 - side]
             if pair[side] and likely and prover.proves(plain, sign):
                 pair[side] = 0.0
-        return pair[0], pair[1]
+        return Interval(-pair[0], pair[1])
 
     def of_every_entry(self, node: Expression) -> Interval:
         entries = self.entries(node)
-        return self.sweep({node: UNIT}, 1.0)[0] if entries is None else Interval(-entries[0].max(), entries[1].max())
+        return (
+            self.sweep({node: UNIT}, 1.0)[0]
+            if entries is None
+            else Interval(-entries[0].max(), entries[1].max())
+        )
 
     def entries(self, root: Expression) -> tuple[Array, Array] | None:
         """m and M of each entry, in some order, where they come cheaply."""
@@ -127,20 +141,35 @@ class Bounder:
             elif node.size == 1:
                 bounds = self.of_scalar(node)
             elif (base := self.chains.root(node)).degree == 1:
-                bounds = self.chains.fused({node: ONE}, base, second) * Interval(0.0, self.row_lengths(base)) ** 2
-                bounds &= Interval(-math.inf if 1 not in self.signs(node) else 0, math.inf if -1 not in self.signs(node) else 0)
-            elif is_straight_step(node) and (scale := self.factor(node)).is_uniform and node.args[moving(node)[0]].size == node.size:
+                bounds = (
+                    self.chains.fused({node: ONE}, base, second) * Interval(0.0, self.row_lengths(base)) ** 2
+                )
+                bounds &= Interval(
+                    -math.inf if 1 not in self.signs(node) else 0,
+                    math.inf if -1 not in self.signs(node) else 0,
+                )
+            elif (
+                is_straight_step(node)
+                and (scale := self.factor(node)).is_uniform
+                and node.args[moving(node)[0]].size == node.size
+            ):
                 inner = self.entries(node.args[moving(node)[0]]) if node.depth < 100 else None
                 if inner is None:
                     return None
-                bounds = (Interval(-inner[0], inner[1]) * scale).moved((node.size,), lambda end: end.reshape(node.shape))
+                bounds = (Interval(-inner[0], inner[1]) * scale).moved(
+                    (node.size,), lambda end: end.reshape(node.shape)
+                )
             elif node.size <= ONE_BY_ONE // 4:
                 units = np.eye(node.size).reshape(-1, *node.shape)
                 each = [self.sweep({node: interval(unit)})[0] for unit in units]
-                bounds = Interval(*(np.reshape([getattr(e, end) for e in each], node.shape) for end in ("lo", "hi")))
+                bounds = Interval(
+                    *(np.reshape([getattr(e, end) for e in each], node.shape) for end in ("lo", "hi"))
+                )
             else:
                 return None
-            found.append([np.broadcast_to(np.maximum(end, 0.0), node.shape).ravel() for end in (-bounds.lo, bounds.hi)])
+            found.append(
+                [np.broadcast_to(np.maximum(end, 0.0), node.shape).ravel() for end in (-bounds.lo, bounds.hi)]
+            )
         m, M = np.concatenate(found, axis=1)
         return m, M
 
@@ -164,7 +193,9 @@ class Bounder:
         whole = float(self.sweep({root: SIGNS}, 1.0)[0].magnitude)
         return whole if entries is None else min(whole, scaled(1.0, length(np.maximum(*entries))))
 
-    def paired(self, root: Expression, duals: Duals, entries: tuple[Array, Array] | None) -> tuple[float, float]:
+    def paired(
+        self, root: Expression, duals: Duals, entries: tuple[Array, Array] | None
+    ) -> tuple[float, float]:
         """m and M of <y, root>, for every y."""
         l2 = min(duals.l1, duals.l2)
         largest = min(l2, duals.largest)
@@ -172,6 +203,10 @@ class Bounder:
         pair = [0.0 - float(bounds.lo), float(bounds.hi)]
         for side, own in enumerate(entries or ()):
             worst = own if duals.nonnegative else np.maximum(*entries or ())
-            dual_norms = scaled(duals.l1, worst.max()), scaled(l2, length(worst)), scaled(largest, worst.sum())
+            dual_norms = (
+                scaled(duals.l1, worst.max()),
+                scaled(l2, length(worst)),
+                scaled(largest, worst.sum()),
+            )
             pair[side] = float(min(pair[side], *dual_norms))
         return pair[0], pair[1]

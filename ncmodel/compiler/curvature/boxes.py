@@ -22,8 +22,8 @@ from ncmodel.expressions.graph import walk
 from ncmodel.expressions.interval import WHOLE, ZERO, Interval, interval, ordered
 from ncmodel.expressions.interval_maps import image
 
-MOST_UNKNOWNS, MOST_NODES, MOST_ENTRIES = 10, 120, 128
-TOLERANCE, ROUNDS = 0.02, 60
+MOST_UNKNOWNS, MOST_NODES, MOST_ENTRIES = 24, 300, 128
+TOLERANCE, ROUNDS, PATIENCE = 0.02, 60, 6
 ROUND_ENTRIES = 600_000  # of Hessians, over all nodes, in one round
 
 
@@ -47,7 +47,9 @@ def products_in(node: Any) -> tuple[Array, Array]:
     if isinstance(node, QuadForm):
         matrix = fixed(node, node.args[1]) @ np.eye(node.args[0].size)
         return np.array(np.nonzero(matrix)), matrix[np.nonzero(matrix)][:, None]
-    units = [np.eye(arg.size).reshape(-1, *arg.shape) if arg.degree else [fixed(node, arg)] for arg in node.args]
+    units = [
+        np.eye(arg.size).reshape(-1, *arg.shape) if arg.degree else [fixed(node, arg)] for arg in node.args
+    ]
     rows = np.array([np.ravel(node.evaluate(*args)) for args in itertools.product(*units)])
     used = np.flatnonzero(rows.any(axis=1))
     return np.array(np.unravel_index(used, [node.args[k].size for k in moving(node)])), rows[used]
@@ -73,7 +75,9 @@ class Cells:
             if node.args and node.degree and not is_entrywise(node):
                 if isinstance(node, Linear):
                     units = np.eye(node.size).reshape(-1, *node.shape)
-                    pulled = [[node.pullback(k, u, (), None).ravel() for u in units] for k in range(len(node.args))]
+                    pulled = [
+                        [node.pullback(k, u, (), None).ravel() for u in units] for k in range(len(node.args))
+                    ]
                     self.maps[node] = [np.transpose(rows) for rows in pulled]
                 else:
                     self.maps[node] = products_in(node)
@@ -82,7 +86,9 @@ class Cells:
         return [(self.n,) * order + (self.count, size) for order in range(3)]
 
     def taken(self, x: Taylor, size: int, entries: Array) -> Taylor:
-        return Taylor(*(p.moved(s, lambda end: end[..., entries]) for p, s in zip(x, self.shapes(size), strict=True)))
+        return Taylor(
+            *(p.moved(s, lambda end: end[..., entries]) for p, s in zip(x, self.shapes(size), strict=True))
+        )
 
     def mapped(self, x: Taylor, matrix: Array) -> Taylor:
         pairs = zip(x, self.shapes(len(matrix)), strict=True)
@@ -98,11 +104,15 @@ class Cells:
 
     def step(self, node: Any, args: list[Taylor]) -> Taylor:
         if isinstance(node, Linear) and node in self.maps:
-            return added([self.mapped(arg, matrix) for arg, matrix in zip(args, self.maps[node], strict=True)])
+            return added(
+                [self.mapped(arg, matrix) for arg, matrix in zip(args, self.maps[node], strict=True)]
+            )
         if node in self.maps:
             entries, matrix = self.maps[node]
             places = moving(node) if isinstance(node, Multilinear) else [0, 0]
-            first, *others = (self.taken(args[k], node.args[k].size, e) for k, e in zip(places, entries, strict=True))
+            first, *others = (
+                self.taken(args[k], node.args[k].size, e) for k, e in zip(places, entries, strict=True)
+            )
             for other in others:
                 first = self.times(first, other, len(matrix))
             return self.mapped(first, matrix) if len(matrix) else Taylor(ZERO)
@@ -110,7 +120,9 @@ class Cells:
             if 1 < arg.size < node.size:
                 args[k] = self.taken(args[k], arg.size, copies(arg.shape, node.shape))
         if isinstance(node, Combination):
-            return added([Taylor(*(p * c for p in arg)) for arg, c in zip(args, node.coefficients, strict=True)])
+            return added(
+                [Taylor(*(p * c for p in arg)) for arg, c in zip(args, node.coefficients, strict=True)]
+            )
         if isinstance(node, Multiply):
             return self.times(args[0], args[1], node.size)
         x = args[0]
@@ -138,7 +150,9 @@ class Cells:
         # Rohn's bound, with the diagonal at its extreme.
         middle, radius = (low + high) / 2, (high - low) / 2
         diagonal = radius * np.eye(self.n)
-        spread = np.linalg.eigvalsh(radius - diagonal)[:, -1] + 1e-13 * (np.abs(middle) + radius).max(axis=(1, 2))
+        spread = np.linalg.eigvalsh(radius - diagonal)[:, -1] + 1e-13 * (np.abs(middle) + radius).max(
+            axis=(1, 2)
+        )
         ends = [np.linalg.eigvalsh(sign * middle + diagonal)[:, -1] + spread for sign in (-1, 1)]
         return np.where(finite[:, None], np.transpose(ends), math.inf)
 
@@ -147,35 +161,48 @@ def added(parts: list[Taylor]) -> Taylor:
     return Taylor(*(sum(column, ZERO) for column in zip(*parts, strict=True)))
 
 
-def curvature_on_box(root: Expression, ranges: Ranges) -> Interval:
+def curvature_on_box(root: Expression, ranges: Ranges, known: Interval = WHOLE) -> Interval:
     """[-m, M] for a scalar; the whole line if it is too large for this, or its variables are unbounded."""
     order, variables = walk([root], lambda node: not node.degree), variables_of([root])
     curved = [node for node in order if node.degree]
     if sum(x.size for x in variables) > MOST_UNKNOWNS or len(curved) > MOST_NODES:
         return WHOLE
+    if root.degree == math.inf and sum(x.size for x in variables) > MOST_UNKNOWNS // 4:
+        return WHOLE
     if not all(0 < node.size <= MOST_ENTRIES and is_supported(node) for node in curved):
         return WHOLE
-    lo, hi = (np.concatenate([np.broadcast_to(getattr(ranges(x), end), x.shape).ravel() for x in variables]) for end in ("lo", "hi"))
+    lo, hi = (
+        np.concatenate([np.broadcast_to(getattr(ranges(x), end), x.shape).ravel() for x in variables])
+        for end in ("lo", "hi")
+    )
     if not np.isfinite(hi - lo).all():
         return WHOLE
     cells = Cells(order, ranges)
     batch = int(np.clip(ROUND_ENTRIES / (cells.n**2 * sum(node.size for node in curved)) / 4, 16, 500))
-    m, M = subdivided(cells, lo, hi, batch)
+    rounds = ROUNDS if root.degree < math.inf else ROUNDS // 6  # only polynomials are promised tight bounds
+    m, M = subdivided(cells, lo, hi, batch, rounds, np.array([-known.lo, known.hi]))
     return Interval(-m, M)
 
 
-def subdivided(cells: Cells, lo: Array, hi: Array, batch: int) -> Array:
+def subdivided(cells: Cells, lo: Array, hi: Array, batch: int, rounds: int, known: Array) -> Array:
     """Halve the boxes with the worst bounds, across the side that matters most, until corners come close."""
     rng, n, widths = np.random.default_rng(0), len(lo), np.maximum(hi - lo, 1e-300)
     inside, alone = lo + widths * rng.uniform(0.2, 0.8, n), np.eye(n, dtype=bool)
-    probes = cells(np.vstack([np.where(alone, lo, inside), inside]), np.vstack([np.where(alone, hi, inside), inside]))
+    probes = cells(
+        np.vstack([np.where(alone, lo, inside), inside]), np.vstack([np.where(alone, hi, inside), inside])
+    )
     effect = np.nan_to_num((probes[:-1] - probes[-1]).sum(axis=1), nan=1.0, posinf=1e300)
     importance = np.where(effect > 1e-9 * np.abs(probes[-1]).max(), 1.0, 1e-2) / widths
     left, right = lo[None], hi[None]
     bounds, reached = cells(left, right), np.maximum(probes[-1], 0.0)
-    for _ in range(ROUNDS):
-        excess = (bounds - reached) / np.maximum(reached, 1e-2 * reached.max() + 1e-300)
-        excess = np.nan_to_num(excess, nan=0.0).max(axis=1)
+    history = [np.full(2, math.inf)] * PATIENCE
+    for turn in range(rounds):
+        floor = np.maximum(reached, 1e-2 * reached.max() + 1e-300)
+        history.append(np.maximum(bounds.max(axis=0), floor))
+        # A side is left alone once what was known is close, or its bound no longer falls.
+        falls = (history[-1] < (1 - TOLERANCE) * history[-1 - PATIENCE]) | (turn < PATIENCE)
+        wanted = falls & (known > reached + TOLERANCE * floor)
+        excess = np.nan_to_num(np.where(wanted, (bounds - reached) / floor, 0.0), nan=0.0).max(axis=1)
         worst = np.argsort(-excess)[: min(batch, np.count_nonzero(excess > TOLERANCE))]
         if not worst.size:
             break
@@ -190,7 +217,9 @@ def subdivided(cells: Cells, lo: Array, hi: Array, batch: int) -> Array:
         corners = np.where((new_left == lo) == (new_right == hi), either, np.where(new_left == lo, lo, hi))
         found = cells(np.vstack([new_left, corners]), np.vstack([new_right, corners]))
         reached = np.maximum(reached, found[len(corners) :].max(axis=0))
-        left, right = (np.vstack([np.delete(a, worst, 0), b]) for a, b in ((left, new_left), (right, new_right)))
+        left, right = (
+            np.vstack([np.delete(a, worst, 0), b]) for a, b in ((left, new_left), (right, new_right))
+        )
         bounds = np.vstack([np.delete(bounds, worst, 0), found[: len(corners)]])
     largest: Array = np.maximum(bounds.max(axis=0), 0.0)
     return largest

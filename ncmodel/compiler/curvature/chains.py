@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.arithmetic import Combination, Multiply
+from ncmodel.atoms.elementwise import Cos, Sin
 from ncmodel.compiler.curvature.ranges import Ranges, compact, moving
 from ncmodel.compiler.curvature.subdivide import Search
 from ncmodel.expressions.curve import Curve
@@ -88,34 +90,63 @@ class Program:
             self.start = users[self.start][0]
             self.peeled.append(self.start)
         self.steps = self.steps[len(self.peeled) :]
-        self.constants = list(dict.fromkeys(arg for node in self.steps for arg in node.args if not arg.degree))
+        self.constants = list(
+            dict.fromkeys(arg for node in self.steps for arg in node.args if not arg.degree)
+        )
 
     def jets(self, t: Interval, constants: Sequence[Interval], steps: Sequence[Expression]) -> dict[Any, Jet]:
-        jets = {node: Jet(bounds, ZERO, ZERO) for node, bounds in zip(self.constants, constants, strict=False)}
+        jets = {
+            node: Jet(bounds, ZERO, ZERO) for node, bounds in zip(self.constants, constants, strict=False)
+        }
         jets[self.start] = Jet(t, ONE, ZERO)
         for node in steps:
             jets[node] = step(node, [jets[arg] for arg in node.args])
         return jets
+
+    def lines(self, constants: Sequence[Interval]) -> dict[Expression, Jet]:
+        """The nodes that are affine in t, with their values at 0 and their slopes."""
+        straight: dict[Expression, None] = {self.start: None}
+        for node in self.steps:
+            if is_straight_step(node) and node.args[moving(node)[0]] in straight:
+                straight[node] = None
+        jets = self.jets(ZERO, constants, list(straight)[1:])
+        return {node: jets[node] for node in straight}
 
     def restricted(self, span: Interval, constants: Sequence[Interval]) -> Interval:
         """The part of the span in which the atoms of an affine function of it are defined."""
         limited = [n for n in self.steps if isinstance(n, Curve) and not n.defined_on(0).is_whole]
         if not limited:
             return span
-        straight: dict[Expression, None] = {self.start: None}
-        for node in self.steps:
-            if is_straight_step(node) and node.args[moving(node)[0]] in straight:
-                straight[node] = None
-        lines = self.jets(ZERO, constants, list(straight)[1:])
+        lines = self.lines(constants)
         for node in limited:
             if line := lines.get(node.args[0]):
                 span &= (node.defined_on(0) - line.value) * line.slope**-1
         return span
 
+    def period(self, constants: Sequence[Interval]) -> float:
+        """A common period, if t enters only through waves whose frequencies have a small common multiple."""
+        if not any(isinstance(node, (Sin, Cos)) for node in self.steps):
+            return math.inf
+        lines, rates = self.lines(constants), []
+        for node in self.steps:
+            if node not in lines and any(arg in lines for arg in node.args):
+                rate = abs(lines[node.args[0]].slope).hull() if isinstance(node, (Sin, Cos)) else WHOLE
+                if not 0 < rate.lo == rate.hi < math.inf:
+                    return math.inf
+                rates.append(float(rate.hi))
+        if any(node in lines for node in self.exits):
+            return math.inf
+        ratios = [Fraction(rate) / Fraction(rates[0]) for rate in rates]
+        if any(ratio.denominator > 16 for ratio in ratios):
+            return math.inf
+        return math.lcm(*(ratio.denominator for ratio in ratios)) * math.tau / rates[0]
+
     def signature(self) -> Hashable:
         places = {node: k for k, node in enumerate((self.start, *self.constants, *self.steps))}
         steps: list[Any] = self.steps
-        return *((type(n), n.settings(), *map(places.get, n.args)) for n in steps), *map(places.get, self.exits)
+        return *((type(n), n.settings(), *map(places.get, n.args)) for n in steps), *map(
+            places.get, self.exits
+        )
 
 
 def classes(columns: Sequence[Array]) -> Array:
@@ -134,7 +165,12 @@ def classes(columns: Sequence[Array]) -> Array:
 
 def grouped(items: Sequence[Interval], shape: Shape) -> tuple[list[Interval], Array | None]:
     """The hull of each item over each class of entries, and the class of every entry."""
-    columns = [np.broadcast_to(e, shape).ravel() for i in items for e in {id(e): e for e in (i.lo, i.hi)}.values() if e.ndim]
+    columns = [
+        np.broadcast_to(e, shape).ravel()
+        for i in items
+        for e in {id(e): e for e in (i.lo, i.hi)}.values()
+        if e.ndim
+    ]
     if not columns:
         return list(items), None
     code = classes(columns)
@@ -143,7 +179,11 @@ def grouped(items: Sequence[Interval], shape: Shape) -> tuple[list[Interval], Ar
 
     def hull(item: Interval) -> Interval:
         item = item.moved(shape, lambda end: end.ravel()[order])
-        return item if item.is_uniform else Interval(np.minimum.reduceat(item.lo, starts), np.maximum.reduceat(item.hi, starts))
+        return (
+            item
+            if item.is_uniform
+            else Interval(np.minimum.reduceat(item.lo, starts), np.maximum.reduceat(item.hi, starts))
+        )
 
     return [hull(item) for item in items], code.reshape(shape)
 
@@ -171,8 +211,10 @@ class Chains:
             return WHOLE
         return self.fused({node: ONE}, self.root(node), value)
 
-    def total(self, exits: Exits, root: Expression, measure: Measure, span: Interval | None = None) -> Interval:
-        """The measure of the weighted sum, added up over the entries that stem from each entry of the root."""
+    def total(
+        self, exits: Exits, root: Expression, measure: Measure, span: Interval | None = None
+    ) -> Interval:
+        """The measure of the weighted sum, added up over all that stems from each entry of the root."""
         parts: dict[Expression, Interval] = {}
         for node, weight in exits.items():
             own = self.fused({node: ONE}, root, measure, span)
@@ -180,14 +222,20 @@ class Chains:
                 own &= NONNEGATIVE * float(sign)
             parts[node] = (weight * own).unbroadcast(node.shape, root.shape)
         # Bounding the sum as one function gains nothing for terms whose second derivative is constant.
-        varied = {n: w for n, w in exits.items() if measure is not second or n.degree > 2 * root.degree or root.degree > 2}
+        varied = {
+            n: w
+            for n, w in exits.items()
+            if measure is not second or n.degree > 2 * root.degree or root.degree > 2
+        }
         shapes = {node.shape for node in varied}
         if 1 < len(varied) <= FUSE_UP_TO // 4 and len(shapes) == 1:
             together = self.fused(varied, root, measure, span).unbroadcast(shapes.pop(), root.shape)
             parts[root] = sum((parts.pop(node) for node in varied), ZERO) & together
         return sum(parts.values(), ZERO)
 
-    def fused(self, exits: Exits, root: Expression, measure: Measure, span: Interval | None = None) -> Interval:
+    def fused(
+        self, exits: Exits, root: Expression, measure: Measure, span: Interval | None = None
+    ) -> Interval:
         """Entry by entry, for exits of one shape. `span` replaces the root's own range."""
         program = Program(list(exits), root, peel=span is None and measure in ORDERS)
         factor = ONE
@@ -195,6 +243,8 @@ class Chains:
             factor *= node.slopes(moving(node)[0], self.ranges.known(node.args)) ** ORDERS[measure]
         inputs = [self.ranges(node) for node in program.constants] + list(exits.values())
         span = program.restricted(span or self.ranges(program.start), inputs)
+        if measure in ORDERS and (period := program.period(inputs)) < math.inf:
+            span = span.unless(span.hi - span.lo > period, Interval(0.0, period * 1.001))
 
         def evaluate(t: Interval, inputs: Sequence[Interval]) -> tuple[Interval, Any]:
             jets = program.jets(t, inputs, program.steps)
@@ -202,13 +252,20 @@ class Chains:
             singular = measure is not value and np.isinf(jet.value.magnitude + jet.slope.magnitude)
             return measure(t, jet), singular
 
-        single = len(program.steps) == 1 and measure in ORDERS and getattr(program.steps[0], "is_sharp", False)
+        single = (
+            len(program.steps) == 1 and measure in ORDERS and getattr(program.steps[0], "is_sharp", False)
+        )
         if single or not program.steps:
             return factor * evaluate(span, inputs)[0]
         if len(program.steps) > FUSE_UP_TO:
             bounds, singular = evaluate(span, inputs)
             return factor * bounds.unless(singular, WHOLE)
-        items = [Interval(compact(item.lo), compact(item.hi)) if item.lo is not item.hi else Interval(*[compact(item.lo)] * 2) for item in (span, *inputs)]
+        items = [
+            Interval(compact(item.lo), compact(item.hi))
+            if item.lo is not item.hi
+            else Interval(*[compact(item.lo)] * 2)
+            for item in (span, *inputs)
+        ]
         return factor * self.search(evaluate, items, next(iter(exits)).shape, (program.signature(), measure))
 
     def search(self, evaluate: Any, items: list[Interval], shape: Shape, name: Hashable) -> Interval:

@@ -60,7 +60,9 @@ class Composition:
         if not all(map(self, node.args)):
             return frozenset()
         premises = ((sign, self.premises(node, sign)) for sign in self.own_signs(node))
-        return frozenset(s for s, claims in premises if claims is not None and all(c in self(a) for a, c in claims))
+        return frozenset(
+            s for s, claims in premises if claims is not None and all(c in self(a) for a, c in claims)
+        )
 
     def own_signs(self, node: Expression) -> frozenset[int]:
         """As a function of its arguments."""
@@ -85,12 +87,14 @@ class Composition:
         return claims
 
     def keeps_domain_convex(self, node: Atom, k: int, signs: frozenset[int]) -> bool:
-        """A lower limit on an argument needs it concave, and an upper limit convex, unless it always holds."""
+        """A lower limit on an argument needs it concave, and an upper limit convex, unless it must hold."""
         limits = node.defined_on(k)
         if limits.is_whole or signs == BOTH:
             return True
         span = self.ranges(node.args[k])
-        return (-1 in signs or bool((span.lo >= limits.lo).all())) and (1 in signs or bool((span.hi <= limits.hi).all()))
+        return (-1 in signs or bool((span.lo >= limits.lo).all())) and (
+            1 in signs or bool((span.hi <= limits.hi).all())
+        )
 
     def by_growth(self, node: Expression) -> frozenset[int]:
         x = node.args[0]
@@ -108,7 +112,10 @@ class Composition:
     def is_perspective(self, node: Expression) -> bool:
         """g**2 / h is convex for a convex g >= 0 and a concave h > 0."""
         return isinstance(node, Multiply) and any(
-            isinstance(b, FixedPower) and b.exponent == -1 and self.growth(a).root_convex and self.base(b).order <= 1
+            isinstance(b, FixedPower)
+            and b.exponent == -1
+            and self.growth(a).root_convex
+            and self.base(b).order <= 1
             for a, b in (node.args, node.args[::-1])
         )
 
@@ -154,7 +161,9 @@ class Composition:
             inner, p = self.base(node), node.exponent
             if p < 0:
                 return Growth(inner.log_concave, inner.log_convex)
-            squares = p >= 2 and (self.is_size(x) if p % 2 == 0 else 1 in self(x) and self.ranges(x).sign() == 1)
+            squares = p >= 2 and (
+                self.is_size(x) if p % 2 == 0 else 1 in self(x) and self.ranges(x).sign() == 1
+            )
             return Growth(*inner[:2], squares or (p >= 1 and inner.root_convex), inner.order * p)
         parts = [self.growths[arg] for arg in node.args]
         if isinstance(node, Combination):
@@ -164,10 +173,19 @@ class Composition:
                     parts[k] = Growth(fits, fits, fits)
         elif isinstance(node, Multiply) and len(moving(node)) == 2:
             a, b = parts
-            return Growth(a.log_convex and b.log_convex, a.log_concave and b.log_concave, False, a.order + b.order)
+            return Growth(
+                a.log_convex and b.log_convex, a.log_concave and b.log_concave, False, a.order + b.order
+            )
         elif not is_linear(node) or getattr(node, "coefficient_sign", 1) < 0:
             return Growth()
         log_convex, log_concave, root_convex, orders = zip(*parts, strict=True)
         copies = isinstance(node, (Rearrangement, Multiply)) and not isinstance(node, Scatter)
-        copies |= isinstance(node, (Concatenate, Magnitude)) or (isinstance(node, Combination) and len(parts) == 1)
-        return Growth(all(log_convex), copies and all(log_concave), all(root_convex), max(orders) if copies else math.inf)
+        copies |= isinstance(node, (Concatenate, Magnitude)) or (
+            isinstance(node, Combination) and len(parts) == 1
+        )
+        return Growth(
+            all(log_convex),
+            copies and all(log_concave),
+            all(root_convex),
+            max(orders) if copies else math.inf,
+        )

@@ -13,11 +13,10 @@ from ncmodel.atoms.products import Einsum, MatMul
 from ncmodel.atoms.reductions import QuadForm, QuadOverLin, SumSquares
 from ncmodel.atoms.spectral import Spectrum
 from ncmodel.atoms.sums import Sum
-from ncmodel.atoms.tags import Indicator
 from ncmodel.compiler.curvature.chains import Chains
 from ncmodel.compiler.curvature.composition import Claim, Composition, is_linear
 from ncmodel.compiler.curvature.entrywise import entry_model
-from ncmodel.compiler.curvature.forms import Side
+from ncmodel.compiler.curvature.forms import SMALL, Side
 from ncmodel.compiler.curvature.hessian import Hessian, Seeds
 from ncmodel.compiler.curvature.plain import Plain
 from ncmodel.compiler.curvature.ranges import Held, Ranges, moving
@@ -31,6 +30,7 @@ from ncmodel.expressions.graph import walk
 from ncmodel.expressions.interval import ONE, Interval, interval
 from ncmodel.expressions.leaves import Constant, Variable
 
+MOST_NODES = 1000  # beyond quadratic, for which the Hessian is worth bounding
 ONE_BY_ONE = 32  # entries of an array that may each get a proof of their own
 
 
@@ -100,15 +100,15 @@ class Prover:
     def by_composition(self, node: Expression, sign: int) -> list[Claim] | None:
         if isinstance(node, MaxOver):
             return [(self.for_every_choice(node), 1)] if sign > 0 else None
-        if isinstance(node, Indicator):
-            return self.of_indicator(node) if sign > 0 else None
+        if node.opaque:
+            return None
         if not is_linear(node) and (root := self.chains.root(node)) is not node and root.degree == 1:
             return None  # its second derivative says more
         return self.signs.premises(node, sign) if sign in self.signs.own_signs(node) else None
 
     def of_scalar(self, node: Expression, sign: int) -> list[Claim] | None:
         claims: list[Claim] = []
-        doubtful, quadratic, smooth = ({}, {}, {})
+        doubtful, quadratic, smooth = (dict[Expression, Interval]() for _ in range(3))
         for part, weight in summands(node, sign).items():
             wanted = 1 if weight > 0 else -1
             if wanted in self.signs(part):
@@ -122,6 +122,9 @@ class Prover:
             (part,) = doubtful
             if isinstance(part, QuadForm) and part.symmetric and isinstance(part.args[0], Variable):
                 return None  # its matrix has been tried
+        spectra = sum(node.args[0].size for node in curved_nodes(doubtful) if isinstance(node, Spectrum))
+        if spectra > max(SMALL, sum(part.args[0].size for part in quadratic)):
+            quadratic = {}  # too few squares to make up for a function of a whole matrix
         proved = not doubtful or self.curves_up(doubtful | quadratic)
         return claims if proved or (smooth and self.curves_up(doubtful | quadratic | smooth)) else None
 
@@ -130,7 +133,11 @@ class Prover:
         while is_linear(node):
             premises = self.signs.premises(node, sign)
             if premises is None or len(premises) != 1:
-                return premises if premises and not node.is_smooth and not isinstance(node, Combination) else None
+                return (
+                    premises
+                    if premises and not node.is_smooth and not isinstance(node, Combination)
+                    else None
+                )
             ((node, sign),) = premises
         return None if is_large_product(node) else self.by_composition(node, sign)
 
@@ -138,7 +145,9 @@ class Prover:
         several = sum(arg.degree > 1 for arg in node.args) > 1 and isinstance(node, Combination)
         if not several and (premises := self.by_composition(node, sign)) is not None:
             return premises
-        if (model := entry_model([node], self.ranges)) and Prover(model.domain).curves_up({model.outputs[0]: ONE * sign}):
+        if (model := entry_model([node], self.ranges)) and Prover(model.domain).curves_up(
+            {model.outputs[0]: ONE * sign}
+        ):
             return []
         if node.size <= ONE_BY_ONE:
             units = sign * np.eye(node.size).reshape(node.size, *node.shape)
@@ -148,11 +157,16 @@ class Prover:
 
     def curves_up(self, bars: Seeds) -> bool:
         """Whether the sum of <bar, node> has a convex domain, and a Hessian that is semidefinite on it."""
-        for node in curved_nodes(bars):
+        nodes = curved_nodes(bars)
+        if sum(node.degree > 2 for node in nodes) > MOST_NODES:
+            return False
+        for node in nodes:
             assert isinstance(node, Atom)
-            if node.opaque or is_large_product(node) or node.declared() != (None, None):
+            if node.opaque or is_large_product(node):
                 return False
-            if not all(self.signs.keeps_domain_convex(node, k, self.signs(node.args[k])) for k in moving(node)):
+            if not all(
+                self.signs.keeps_domain_convex(node, k, self.signs(node.args[k])) for k in moving(node)
+            ):
                 return False
         self.rough.guessed = False
         self.rough.found.clear()
@@ -165,25 +179,26 @@ class Prover:
         """phi, with y held anywhere within its bounds."""
         y, span = node.y, self.ranges(node.y)
         sides = zip(node.constraints, node.args[2::2], node.args[3::2], strict=True)
-        stated = [(c.relation, a, b) for c, a, b in sides] + [(c.relation, *c.args) for c in declared_constraints(y)]
+        stated = [(c.relation, a, b) for c, a, b in sides] + [
+            (c.relation, *c.args) for c in declared_constraints(y)
+        ]
         for relation, lhs, rhs in stated:
             smaller, larger = (rhs, lhs) if relation == ">=" else (lhs, rhs)
-            if relation in ("<=", ">=") and smaller is y and isinstance(larger, Constant) and larger.size in (1, y.size):
+            if (
+                relation in ("<=", ">=")
+                and smaller is y
+                and isinstance(larger, Constant)
+                and larger.size in (1, y.size)
+            ):
                 span &= Interval(-np.inf, self.ranges(larger).hull().hi)
-            if relation in ("<=", ">=") and larger is y and isinstance(smaller, Constant) and smaller.size in (1, y.size):
+            if (
+                relation in ("<=", ">=")
+                and larger is y
+                and isinstance(smaller, Constant)
+                and smaller.size in (1, y.size)
+            ):
                 span &= Interval(self.ranges(smaller).hull().lo, np.inf)
         return substitute(node.args[0], {y: Held(y.shape, span, self.ranges.radius(y))})
-
-    @staticmethod
-    def of_indicator(node: Indicator) -> list[Claim] | None:
-        claims: list[Claim] = []
-        for constraint, lhs, rhs in zip(node.constraints, node.args[::2], node.args[1::2], strict=True):
-            if constraint.relation in ("<=", ">="):
-                sign = 1 if constraint.relation == "<=" else -1
-                claims += [(lhs, sign), (rhs, -sign)]
-            elif max(lhs.degree, rhs.degree) > 1:
-                return None
-        return claims
 
 
 def is_large_product(node: Expression) -> bool:
@@ -191,4 +206,6 @@ def is_large_product(node: Expression) -> bool:
     if is_linear(node):
         return False
     inner: Sequence[Expression] = [part for arg in node.args for part in summands(arg, 1.0)]
-    return any(isinstance(part, (MatMul, Einsum)) and len(moving(part)) > 1 and part.size > 64 for part in inner)
+    return any(
+        isinstance(part, (MatMul, Einsum)) and len(moving(part)) > 1 and part.size > 64 for part in inner
+    )

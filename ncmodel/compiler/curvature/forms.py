@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 import math
 from typing import Any
@@ -10,9 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array
+from ncmodel.atoms.arithmetic import Multiply
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import QuadForm
 from ncmodel.compiler.curvature.ranges import Ranges, moving
+from ncmodel.compiler.jacobians import affine_matrix
+from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.terms import variables_of
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.data import dense, is_operator
@@ -44,12 +48,12 @@ def far_end(weight: Interval, sign: int) -> Any:
     return weight.hi if sign > 0 else -weight.lo
 
 
-def matrix_factor(node: Expression) -> tuple[Any, Variable] | None:
-    """(A, x) if the node is A @ x, or x @ A.T, for a variable whose entries are all free."""
+def matrix_factor(node: Expression) -> Expression | None:
+    """A, if the node is A @ x or x @ A for a variable whose entries are all free."""
     if isinstance(node, MatMul):
-        for k, (x, other) in enumerate((node.args, node.args[::-1])):
+        for x, other in (node.args, node.args[::-1]):
             if isinstance(x, Variable) and not x.symmetric and isinstance(other, Constant):
-                return (other.data if k else other.transposed), x
+                return other
     return None
 
 
@@ -107,12 +111,27 @@ class Side:
         if len(self.squares) == 1 and not self.products:
             (node, weight), x = self.squares[0], self.variables[0]
             shift = self.diagonal.get(x, np.float64(0.0))
-            if matrix_factor(node) and not weight.ndim and weight > 0 and not shift.ndim:
-                norm = ranges.norm(node.args[node.args[0] is x])
+            if (
+                (factor := matrix_factor(node)) is not None
+                and not weight.ndim
+                and weight > 0
+                and not shift.ndim
+            ):
+                norm = ranges.norm(factor)
                 return max(self.top_apart, scaled(float(weight), norm * norm) + float(shift))
             if weight.max() <= 0 and node.size < self.size and len(self.variables) == 1 and not shift.ndim:
                 return self.top  # the map has a null space
-        return max(self.top_apart, largest_eigenvalue(self, self.size))
+        terms = [
+            *self.squares,
+            *self.products,
+            *((x, self.diagonal[x]) for x in self.variables if x in self.diagonal),
+        ]
+        digests = (hashlib.blake2b(np.ascontiguousarray(weight).data).digest() for _, weight in terms)
+        name = len(self.squares), len(self.products), *(weight.shape for _, weight in terms), *digests
+        found = ranges.remembered(
+            name, [node for node, _ in terms], lambda: largest_eigenvalue(self, self.size)
+        )
+        return max(self.top_apart, found)
 
     def may_be_nonpositive(self) -> bool:
         """False if a cheap look shows, or strongly suggests, a positive eigenvalue."""
@@ -144,26 +163,43 @@ class Side:
         return float(2 * entries + sum(CALL + node.size for _, node, _, _ in tape.steps) + 20 * self.size)
 
     def assembled(self) -> Any:
-        """The matrix, where every term is given by a matrix that acts on one vector variable."""
-        x, *others = self.variables
-        factors = [matrix_factor(node) for node, _ in self.squares]
-        if others or x.ndim != 1 or not all(factors):
+        """The matrix, from the explicit Jacobians of the affine nodes; None where that does not pay."""
+        if self.size <= SMALL // 2 or any(x.symmetric for x in self.variables):
             return None
-        if not all(isinstance(node, QuadForm) and node.symmetric and node.args[0] is x for node, _ in self.products):
-            return None
-        maps = [factor[0] for factor in factors if factor]
-        given = [fixed(node, node.args[1]) for node, _ in self.products]
-        sparse = all(map(sp.issparse, maps + given))
-        if any(map(is_operator, maps + given)) or (not sparse and self.size > 5000):
-            return None
-        parts = [2 * float(bar) * matrix for matrix, (_, bar) in zip(given, self.products, strict=True)]
-        for matrix, (node, weight) in zip(maps, self.squares, strict=True):
-            rows = matrix.reshape(node.size, x.size)
-            if sp.issparse(rows) and np.sum(np.diff(sp.csr_array(rows).indptr) ** 2.0) > MOST_WORK / 20:
+        terms = [(node, node, diagonal_matrix(weight, node)) for node, weight in self.squares]
+        for node, bar in self.products:
+            a, b = node.args[0], node.args[-1]
+            if isinstance(node, QuadForm) and not is_operator(matrix := fixed(node, b)):
+                terms.append((a, a, 2 * float(bar) * matrix))
+            elif a.shape == b.shape and (
+                isinstance(node, Multiply) or (isinstance(node, MatMul) and not node.shape)
+            ):
+                terms.append((a, b, diagonal_matrix(2 * bar, a)))
+            else:
                 return None
-            parts.append(rows.T @ (sp.diags_array(np.broadcast_to(weight, node.size)) @ rows))
-        parts.append(sp.diags_array(np.broadcast_to(self.diagonal.get(x, 0.0), x.size)))
-        return sp.csr_array(sum(parts[1:], parts[0])) if sparse else sum(map(dense, parts))
+        layout, parts = Layout(self.variables), []
+        for a, b, middle in terms:
+            left = affine_matrix(a, layout)
+            right = left if a is b else affine_matrix(b, layout)
+            if left is None or right is None or is_too_dense(left, middle, right):
+                return None
+            parts.append(left.T @ (middle @ right))
+        own = [np.broadcast_to(self.diagonal.get(x, 0.0), x.shape).ravel() for x in self.variables]
+        total = sp.diags_array(np.concatenate(own), format="csr")
+        for part in parts:
+            total = total + part
+        return (total + total.T) / 2
+
+
+def diagonal_matrix(weight: Array, node: Expression) -> Any:
+    return sp.diags_array(np.broadcast_to(weight, node.shape).ravel(), format="csr")
+
+
+def is_too_dense(left: Any, middle: Any, right: Any) -> bool:
+    if not all(map(sp.issparse, (left, middle, right))):
+        return bool(left.shape[1] > 5000 or left.shape[0] * left.shape[1] ** 2 > 100 * MOST_WORK)
+    counts = [np.diff(sp.csr_array(matrix).indptr).astype(float) for matrix in (left, right)]
+    return bool(counts[0] @ ((middle != 0) @ counts[1]) > MOST_WORK / 20)
 
 
 def symmetrised(variable: Variable, array: Array) -> Array:

@@ -45,7 +45,10 @@ def transposed(node: Atom, k: int, bar: Interval, ranges: Ranges, unit: int | No
     arg = node.args[k]
     if isinstance(node, Multilinear):
         others = [other for j, other in enumerate(node.args) if j != k]
-        operands = [bar, *(ONE if j == unit else ranges(other) for j, other in enumerate(node.args) if j != k)]
+        operands = [
+            bar,
+            *(ONE if j == unit else ranges(other) for j, other in enumerate(node.args) if j != k),
+        ]
         if isinstance(node, Elementwise):
             return (operands[0] * operands[1]).unbroadcast(node.shape, arg.shape)
         shapes = [node.shape, *(other.shape for other in others)]
@@ -59,8 +62,10 @@ def transposed(node: Atom, k: int, bar: Interval, ranges: Ranges, unit: int | No
         return node.pullback(k, array, (), None)
 
     if isinstance(node, Index):
-        if arg.size > max(ALLOCATE_UP_TO, 8 * node.size):
-            return (bar.hull() | ZERO) * float(node.repeats())
+        # A proof of convexity must be quick, and a small part of an array seldom helps one.
+        if arg.size > max(ALLOCATE_UP_TO // (200 if ranges.certain else 1), 8 * node.size):
+            counted = node.is_basic or not ranges.certain
+            return (bar.hull() | ZERO) * float(node.repeats() if counted else node.size)
         if node.repeats() == 1:
             return Interval(pull(filled(bar.lo, node.shape)), pull(filled(bar.hi, node.shape)))
     elif isinstance(node, (Rearrangement, Magnitude)):
@@ -82,7 +87,7 @@ def usable(gain: float) -> float:
 
 
 class Hessian:
-    """`form` bounds the sum of the Hessian of <bar, node> over `bars`, and of w * d(node)**2 over `weights`."""
+    """`form` bounds the Hessians of <bar, node> over `bars`, plus w * d(node)**2 over `weights`."""
 
     def __init__(
         self,
@@ -90,9 +95,9 @@ class Hessian:
         bars: Seeds,
         weights: Seeds | None = None,
         reach: float = math.inf,
-        undeclared: Callable[[Expression], Interval] = lambda node: WHOLE,
+        undeclared: Callable[[Expression], Interval] | None = None,
     ) -> None:
-        """`reach` bounds the norm of each bar; `undeclared` gives the curvature of a tag's own argument."""
+        """`reach` bounds the norm of each bar. Declared bounds count only with `undeclared`, for the rest."""
         self.chains, self.ranges, self.undeclared = chains, chains.ranges, undeclared
         self.bars, self.weights = dict(bars), dict(weights or {})
         self.exits: dict[Expression, dict[Expression, Interval]] = {}
@@ -111,7 +116,9 @@ class Hessian:
 
     def has_fixed_jacobian(self, node: Expression) -> bool:
         multiplies = isinstance(node, Multilinear)
-        return all(a in self.straight if a.degree else not (multiplies and a.has_parameters) for a in node.args)
+        return all(
+            a in self.straight if a.degree else not (multiplies and a.has_parameters) for a in node.args
+        )
 
     def add_bar(self, node: Expression, bar: Interval) -> None:
         self.bars[node] = self.bars.get(node, ZERO) + bar
@@ -167,7 +174,7 @@ class Hessian:
     def expand(self, node: Atom, bar: Interval) -> None:
         """Pass the bar on to the arguments, and leave the node's own curvature on them as weights."""
         curved = [k for k, arg in enumerate(node.args) if arg.degree > 1]
-        if isinstance(node, Tag):
+        if isinstance(node, Tag) and self.undeclared:
             inner = self.undeclared(node.args[0]) if None in (node.m, node.M) else WHOLE
             own = Interval(inner.lo if node.m is None else -node.m, inner.hi if node.M is None else node.M)
             for variable in variables_of([node]):
@@ -192,7 +199,7 @@ class Hessian:
                 self.add_bar(node.args[k], spread(node, k, bar, node.slopes(k, known)))
             if isinstance(node, QuadForm) and (bar := self.without_middle(node, bar)).equals(0):
                 return
-            m, M = node.declared()
+            m, M = node.declared() if self.undeclared else (None, None)
             bends = node.bends(known)
             if (m, M) != (None, None):
                 bends &= Interval(-math.inf if m is None else -m, math.inf if M is None else M)
@@ -226,7 +233,10 @@ class Hessian:
             if isinstance(node, MatMul) and (reach := self.reach_of(node)) ** 2 < tops[0] * tops[1]:
                 del self.form.products[kept:]
                 sizes, tops = [SIGNS * reach] * 2, [reach] * 2
-            gains = [usable(self.ranges.gain(arg)) * math.sqrt(usable(top)) for arg, top in zip(pair, tops, strict=True)]
+            gains = [
+                usable(self.ranges.gain(arg)) * math.sqrt(usable(top))
+                for arg, top in zip(pair, tops, strict=True)
+            ]
             balance = interval(gains[1] / gains[0])
             self.add_weight(pair[0], sizes[0] * balance)
             self.add_weight(pair[1], sizes[1] * balance**-1)
@@ -251,10 +261,15 @@ class Hessian:
             self.add_weight(root, (weight * factor).unbroadcast(node.shape, root.shape))
             return
         entrywise = isinstance(node, Elementwise)
-        slopes = [Interval(0.0, node.slopes(k, known).magnitude if entrywise else node.gain(k, known)) for k in places]
+        slopes = [
+            Interval(0.0, node.slopes(k, known).magnitude if entrywise else node.gain(k, known))
+            for k in places
+        ]
         gains = [interval(usable(self.ranges.gain(node.args[k])) if len(places) > 1 else 1.0) for k in places]
         reach = sum((s * g for s, g in zip(slopes, gains, strict=True)), ZERO)
         for k, s, g in zip(places, slopes, gains, strict=True):
             share = reach * s * g**-1
             by_entry = entrywise or isinstance(node, RowReduction)
-            self.add_weight(node.args[k], spread(node, k, weight, share) if by_entry else weight.hull() * share)
+            self.add_weight(
+                node.args[k], spread(node, k, weight, share) if by_entry else weight.hull() * share
+            )

@@ -53,7 +53,12 @@ def are_transposes(a: Factor, b: Factor) -> bool:
     if a[0] is b[0] and (a[1] != b[1] or (isinstance(a[0], Variable) and a[0].symmetric)):
         return True
     left, right = data_of(a), data_of(b)
-    if left is None or right is None or left.shape != right.T.shape or sp.issparse(left) != sp.issparse(right):
+    if (
+        left is None
+        or right is None
+        or left.shape != right.T.shape
+        or sp.issparse(left) != sp.issparse(right)
+    ):
         return False
     return bool(abs(left - right.T).max() <= 1e-15 * abs(left).max())
 
@@ -61,7 +66,12 @@ def are_transposes(a: Factor, b: Factor) -> bool:
 def has_sign(node: Expression, sign: int) -> bool:
     """Whether sign * node is a constant positive semidefinite matrix."""
     data = data_of((node, False))
-    return data is not None and node.ndim == 2 and are_transposes((node, False), (node, False)) and is_semidefinite(data, sign)
+    return (
+        data is not None
+        and node.ndim == 2
+        and are_transposes((node, False), (node, False))
+        and is_semidefinite(data, sign)
+    )
 
 
 def proves_matrix_convex(root: Expression, prover: Prover) -> bool:

@@ -79,14 +79,18 @@ class Plain:
         if isinstance(node, MatMul) and not node.shape and len(moving(node)) == 2 and node.degree > 2:
             return total(Multiply(*node.args, warn=False))  # type: ignore[call-arg]
         if isinstance(node, Multiply) and len(moving(node)) == 2:
-            return signed_square(node)
+            return plain_product(node)
         if isinstance(node, Log) and isinstance(x, Sum) and isinstance(x.args[0], Exp):
             return LogSumExp(as_rows(x.args[0].args[0], x.axes)[0], node.shape)
         if is_inverse(node) and isinstance(rest := one_plus(x, 1.0), Exp):
             return Sigmoid(-rest.args[0])
         if isinstance(rest := one_plus(node, -1.0), Sigmoid):
             return Sigmoid(-rest.args[0])
-        if self.for_bounds and isinstance(node, (Log, Log1p)) and (split := self.split_logarithm(node)) is not None:
+        if (
+            self.for_bounds
+            and isinstance(node, (Log, Log1p))
+            and (split := self.split_logarithm(node)) is not None
+        ):
             return split
         if self.for_bounds and isinstance(node, Curve) and (radial := self.as_radial(x)) is not None:
             return node.with_args([radial, *node.args[1:]])
@@ -115,23 +119,35 @@ class Plain:
         pairs = list(zip(x.coefficients, x.args, strict=True))
         squares = [(c, arg) for c, arg in pairs if arg.degree]
         sign = 1.0 if squares[0][0] > 0 else -1.0
-        if not all(sign * c > 0 and (is_square(a) or (isinstance(a, SumSquares) and not x.shape)) for c, a in squares):
+        if not all(
+            sign * c > 0 and (is_square(a) or (isinstance(a, SumSquares) and not x.shape)) for c, a in squares
+        ):
             return None
         parts = [combine([arg.args[0]], [(sign * c) ** 0.5]) for c, arg in squares]
         if x.shape:
-            whole: Expression = Sum(FixedPower(stack([expand(p, x.shape) for p in parts], -1), 2.0), (x.ndim,))
+            whole: Expression = Sum(
+                FixedPower(stack([expand(p, x.shape) for p in parts], -1), 2.0), (x.ndim,)
+            )
         else:
             whole = SumSquares(joined(parts))
-        coefficients, args = zip((sign, whole), *((c, arg) for c, arg in pairs if not arg.degree), strict=True)
+        coefficients, args = zip(
+            (sign, whole), *((c, arg) for c, arg in pairs if not arg.degree), strict=True
+        )
         return Combination(args, coefficients, x.shape)
 
 
-def signed_square(node: Multiply) -> Expression | None:
-    """u * pos(u) = pos(u)**2, and u * abs(u) = pos(u)**2 - pos(-u)**2."""
-    factors = [(a.coefficients[0], a.args[0]) if isinstance(a, Combination) and len(a.args) == 1 else (1.0, a) for a in node.args]
+def plain_product(node: Multiply) -> Expression | None:
+    """Numbers come out in front; u * pos(u) = pos(u)**2, and u * abs(u) = pos(u)**2 - pos(-u)**2."""
+    factors = [
+        (a.coefficients[0], a.args[0]) if isinstance(a, Combination) and len(a.args) == 1 else (1.0, a)
+        for a in node.args
+    ]
     for (c, u), (d, other) in (factors, factors[::-1]):
         if isinstance(kink := bare(other), (Abs, Pos)) and kink.args[0] is u:
             sides = [u, -u] if isinstance(kink, Abs) else [u]
             squares = [FixedPower(Magnitude(Pos(side), flat=True), 2.0) for side in sides]
             return Combination(squares, [c * d, -c * d][: len(sides)], node.shape)
+    (c, a), (d, b) = factors
+    if node.degree > 2 and c * d < 0:
+        return Combination([Multiply(a, b, warn=False)], [c * d], node.shape)
     return None

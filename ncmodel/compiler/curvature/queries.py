@@ -52,7 +52,7 @@ def value_range(expr: Expression, domain: Domain) -> tuple[Array, Array]:
 
 
 def slope_signs(root: Expression, domain: Domain) -> Callable[[Atom, int], int]:
-    """(node, k) -> 1 if the node rises with argument k, -1 if it falls, 2 if that differs by entry, else 0."""
+    """(node, k) -> 1 if it rises with argument k, -1 if it falls, 2 if that differs by entry, else 0."""
     prover = Prover(domain)
 
     @quiet
@@ -92,7 +92,9 @@ def bound(expr: Expression, domain: Domain) -> Bound:
 
 
 @quiet
-def map_bounds(expr: Expression, domain: Domain, duals: tuple[float, float, float, bool] | None = None) -> MapBounds:
+def map_bounds(
+    expr: Expression, domain: Domain, duals: tuple[float, float, float, bool] | None = None
+) -> MapBounds:
     """Of a smooth array. With `duals`, also (m, M) of <y, expr> for every y that is within those bounds."""
     bounder = Bounder(domain)
     root = bounder.plain(expr)
@@ -161,7 +163,11 @@ def check_declared(node: Atom, domain: Domain) -> None:
             if abs(weight) * worst_curvature(part, domain, sign if weight > 0 else -sign) > limit:
                 culprit = part
                 break
-        own = getattr(bound(node.args[0], domain), name) if isinstance(node, Tag) and node.size == 1 else math.inf
+        own = (
+            getattr(bound(node.args[0], domain), name)
+            if isinstance(node, Tag) and node.size == 1
+            else math.inf
+        )
         remedy = f"Declare {name}={own * 1.00001:.6g}, which holds" if own < math.inf else f"Raise {name}"
         raise CurvatureError(
             f"{blame(culprit, text(written_as(node)))} curves {'up' if sign > 0 else 'down'} more than the "

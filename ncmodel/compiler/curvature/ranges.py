@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,6 @@ class Ranges:
         self.domain, self.certain = domain, certain
         self.spans: dict[Expression, Interval] = {}
         self.radii: dict[Expression, float] = {}
-        self.norms: dict[Expression, float] = {}
         self.gains: dict[Expression, float] = {}
         self.sharpen: Callable[[Expression], Interval] = lambda node: WHOLE
         self.computed = False  # an eigenvalue has entered some bound
@@ -119,11 +118,20 @@ class Ranges:
             node = node.args[0]
         if isinstance(node, Variable) and node in self.domain.spectra:
             return min(max(map(abs, self.domain.spectra[node])), self.radius(node))
-        if not isinstance(node, Constant) or node.ndim < 2 or (self.certain and min(node.shape) > EXACT_UP_TO):
+        if (
+            not isinstance(node, Constant)
+            or node.ndim < 2
+            or (self.certain and min(node.shape) > EXACT_UP_TO)
+        ):
             return self.radius(node)
-        if node not in self.norms:
-            self.norms[node], self.computed = operator_norm(node.data), True
-        return self.norms[node]
+        return self.remembered("norm", [node], lambda: operator_norm(node.data))
+
+    def remembered(self, name: Hashable, nodes: Sequence[Expression], compute: Callable[[], float]) -> float:
+        """An eigenvalue bound, computed once for a domain. The memo keeps the nodes, and so their ids."""
+        key, memo, self.computed = (name, *map(id, nodes)), self.domain.memo, True
+        if key not in memo or any(a is not b for a, b in zip(memo[key][1], nodes, strict=True)):
+            memo[key] = compute(), nodes
+        return float(memo[key][0])
 
     def eigenvalues(self, node: Expression) -> Interval:
         """Of the symmetric part; Weyl's inequalities open a sum."""

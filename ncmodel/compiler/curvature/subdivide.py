@@ -58,7 +58,9 @@ class Search:
         """Bounds that would be good enough, and the slack that they allow. They keep a sign if they can."""
         sizes = np.abs([self.least, self.most])
         sizes[sizes > 1e300] = 0.0
-        below, above = TOLERANCE * np.maximum(sizes, 1e-2 * np.minimum(sizes.max(axis=0), 1e4 * sizes.min(axis=0) + 1))
+        below, above = TOLERANCE * np.maximum(
+            sizes, 1e-2 * np.minimum(sizes.max(axis=0), 1e4 * sizes.min(axis=0) + 1)
+        )
         floor = np.where(self.least >= 0, np.maximum(self.least - below, 0.0), self.least - below)
         ceiling = np.where(self.most <= 0, np.minimum(self.most + above, 0.0), self.most + above)
         return floor, ceiling, np.minimum(below, above)
@@ -106,7 +108,9 @@ class Search:
             floor, ceiling, slack = (part[member] for part in self.targets())
             # A cell is no better bounded than its own midpoint.
             reach_low = np.where(lows[count:] >= 0, np.maximum(lows[count:] - slack, 0), lows[count:] - slack)
-            reach_high = np.where(highs[count:] <= 0, np.minimum(highs[count:] + slack, 0), highs[count:] + slack)
+            reach_high = np.where(
+                highs[count:] <= 0, np.minimum(highs[count:] + slack, 0), highs[count:] + slack
+            )
             loose = (low < np.minimum(floor, reach_low)) | (high > np.maximum(ceiling, reach_high))
             pieces = min(8, budget // max(np.count_nonzero(loose), 1))
             loose &= pieces > 1 and remaining > 0
@@ -116,5 +120,9 @@ class Search:
             left, right = left[loose, None], right[loose, None]
             edges = np.minimum(left + (right - left) * np.linspace(0, 1, pieces + 1), right)
             edges[:, -1:] = right
-            member, left, right = np.repeat(member[loose], pieces), edges[:, :-1].ravel(), edges[:, 1:].ravel()
+            member, left, right = (
+                np.repeat(member[loose], pieces),
+                edges[:, :-1].ravel(),
+                edges[:, 1:].ravel(),
+            )
         return Interval(self.lower, self.upper)

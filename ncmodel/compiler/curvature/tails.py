@@ -92,7 +92,9 @@ class Tail(Interval):
         coefficient, monomial, bounds = opened(other)
         if not monomial and bounds.equals(1):
             return self
-        return self.result(self.coefficient * coefficient, product(self.monomial, monomial), self.plain * bounds)
+        return self.result(
+            self.coefficient * coefficient, product(self.monomial, monomial), self.plain * bounds
+        )
 
     def __add__(self, other: Any) -> Interval:
         coefficient, monomial, bounds = opened(other)

@@ -66,9 +66,15 @@ class Sampler:
         for x in self.variables:
             span, noise = self.ranges(x), scale * self.rng.standard_normal(x.shape)
             if positive:  # where logarithms, roots and determinants are defined
-                noise = noise @ noise.T / len(noise) + scale * np.eye(len(noise)) if x.symmetric else np.abs(noise)
+                noise = (
+                    noise @ noise.T / len(noise) + scale * np.eye(len(noise))
+                    if x.symmetric
+                    else np.abs(noise)
+                )
             part = np.clip(0.0, span.lo, span.hi) + noise
-            part = np.where(part < span.lo, 2 * span.lo - part, np.where(part > span.hi, 2 * span.hi - part, part))
+            part = np.where(
+                part < span.lo, 2 * span.lo - part, np.where(part > span.hi, 2 * span.hi - part, part)
+            )
             even = span.lo + (span.hi - span.lo) * self.rng.random(x.shape)
             wide = np.isfinite(even) & ((scale >= 3) | (part < span.lo) | (part > span.hi))
             parts.append(np.where(wide, even, part).ravel())
@@ -90,7 +96,9 @@ class Sampler:
         assert self.tape is not None
         if np.isfinite(point).all() and np.isfinite((trace := self.tape(self.split(point))).outputs[0]).all():
             parts = zip(self.variables, trace.pullback([seed]), strict=True)
-            return np.concatenate([np.zeros(x.size) if g is None else symmetrised(x, g).ravel() for x, g in parts])
+            return np.concatenate(
+                [np.zeros(x.size) if g is None else symmetrised(x, g).ravel() for x, g in parts]
+            )
         return np.full(self.size, np.nan)
 
     def bent_directions(self, point: Array, seed: Array, mask: Array, steps: int) -> list[Array]:
@@ -98,13 +106,17 @@ class Sampler:
         base, step = self.gradient(point, seed), 1e-6 * (length(point) + 1e-3)
         if self.expr.degree == 2:
             step *= 1e6
-        start, last = mask * self.rng.standard_normal(self.size), None
-        for last in lanczos(lambda v: mask * (self.gradient(point + step * v, seed) - base) / step, start, steps):  # noqa: B007
-            pass
-        if last is None or len(last[2]) < len(last[0]):
+
+        def product(v: Array) -> Array:
+            change: Array = mask * (self.gradient(point + step * v, seed) - base) / step
+            return change
+
+        states = list(lanczos(product, mask * self.rng.standard_normal(self.size), steps))
+        if not states or len(states[-1][2]) < len(states):
             return []
-        vectors = np.linalg.eigh(tridiagonal(last[0], last[1][: len(last[0])]))[1]
-        return [vectors[:, 0] @ last[2], vectors[:, -1] @ last[2]]
+        (diagonal, residuals, basis), count = states[-1], len(states)
+        vectors = np.linalg.eigh(tridiagonal(diagonal[:count], residuals[:count]))[1]
+        return [vectors[:, 0] @ basis, vectors[:, -1] @ basis]
 
     def sags(self, a: Array, b: Array, sign: int) -> bool:
         """Whether sign * expression, midway, is above its chord by more than rounding."""
@@ -120,14 +132,21 @@ class Sampler:
     def largest_term(self, point: Array) -> float:
         assert self.tape is not None
         values = [arg for args, _ in self.tape(self.split(point)).records for arg in args]
-        return max((float(np.abs(v).max(initial=0.0)) for v in values if isinstance(v, (np.ndarray, np.generic))), default=0.0)
+        return max(
+            (float(np.abs(v).max(initial=0.0)) for v in values if isinstance(v, (np.ndarray, np.generic))),
+            default=0.0,
+        )
 
     def refutes_convexity(self, sign: int, varied: Sequence[Variable], rounds: int) -> bool:
         mask = self.mask(varied) if self.is_possible else np.zeros(0, bool)
         for turn, (scale, positive) in enumerate(self.points(rounds)):
             a, b = self.draw(scale, positive), self.draw(scale, positive)
             ends = [np.where(mask, b, a)]
-            if self.expr.size == 1 and self.expr.is_smooth and turn < (1 if self.expr.degree == 2 else rounds // 3):
+            if (
+                self.expr.size == 1
+                and self.expr.is_smooth
+                and turn < (1 if self.expr.degree == 2 else rounds // 3)
+            ):
                 for direction in self.bent_directions(a, np.full(self.expr.shape, float(sign)), mask, 12)[:1]:
                     reach = length(ends[0] - a) / math.sqrt(mask.sum())
                     ends += [self.inside(a + share * reach * direction) for share in (1.0, -0.1)]
@@ -136,7 +155,7 @@ class Sampler:
         return False
 
     def curvatures(self) -> Iterator[float]:
-        """Mean curvatures of an entry between points of the domain, moved towards 0 by their rounding error."""
+        """Mean curvatures of an entry between points of the domain, less their rounding error."""
         everything = self.mask(self.variables) if self.is_possible else np.zeros(0, bool)
         quadratic = self.expr.degree == 2 and self.expr.size == 1
         for scale, positive in self.points(2 if quadratic else 8 if self.size > 10 else 32):
