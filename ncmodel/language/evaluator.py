@@ -34,6 +34,8 @@ CONSTANTS = {
     "False": False,
     "None": None,
 }
+_SELF_CONTAINED = ("member", "index", "call", "signed", "bracketed")
+_NAMED_ENTRIES = 1_000_000  # a named array is kept until the model is built
 _TRIAL_STEPS = 20_000  # by then a model is large enough for a look ahead to be cheap, and a pace to be known
 
 
@@ -105,6 +107,8 @@ class Evaluator:
                     except StopIteration as finished:
                         stack.pop()
                         value = self._made(finished.value, node.span)
+                        if isinstance(value, np.ndarray):
+                            self._call_as_written(value, node)
                 else:
                     return value
         except Exception as error:
@@ -116,6 +120,12 @@ class Evaluator:
                 self.budget.check_expression(math.prod(value.shape))
             mark(value, span)
         return value
+
+    def _call_as_written(self, array: Any, node: Node) -> None:
+        """Plans call a column, a slice or -y what the model calls it, unless it changes from pass to pass."""
+        is_small = node.end - node.start <= 30 and array.size <= _NAMED_ENTRIES
+        if is_small and node.kind in _SELF_CONTAINED and not (self._passes_left or self._calls):
+            self.values.name(array, " ".join(self.source.text[node.start : node.end].split()))
 
     def _name(self, node: Node, scope: Scope) -> Any:
         for known in (scope, self.names, CONSTANTS):
@@ -203,18 +213,12 @@ class Evaluator:
     def _index(self, node: Node, scope: Scope) -> Rule:
         owner = yield node.parts[0], scope
         key = yield node.parts[1], scope
-        return self._named(operations.indexed(self.values, owner, key), node, scope)
+        return operations.indexed(self.values, owner, key)
 
     def _member(self, node: Node, scope: Scope) -> Rule:
         owner, field = (yield node.parts[0], scope), node.parts[1]
         with self.at(field.span):
-            return self._named(operations.member(self.values, owner, field.text), node, scope)
-
-    def _named(self, value: Any, node: Node, scope: Scope) -> Any:
-        """Plans call a column or a slice of the data what the model calls it."""
-        if not scope and node.end - node.start <= 30 and node.parts[0].text in self.names:
-            self.values.name(value, self.source.text[node.start : node.end])
-        return value
+            return operations.member(self.values, owner, field.text)
 
     def _call(self, node: Node, scope: Scope) -> Rule:
         callee, *parts = node.parts

@@ -126,10 +126,12 @@ class Values:
         return np.array([row if isinstance(row, (int, float, np.ndarray)) else dense(row) for row in rows])
 
     def name(self, value: Any, name: str) -> None:
-        """Have plans and errors call an array by this name. The first name stays."""
+        """Have plans and errors call an array by this name. A declared name, once given, stays."""
         shape: tuple[int, ...] = getattr(value, "shape", ())
         if isinstance(value, Archive) or (shape and not isinstance(value, Expression)):
-            self._constants.setdefault(id(value), (value, name))
+            known = self._constants.get(id(value), (None, "?"))[1]
+            if isinstance(known, str) and known and not known.isidentifier():
+                self._constants[id(value)] = value, name
 
     def operand(self, value: Any) -> Expression:
         """The value as an expression. A named array is one constant, however often it is used."""

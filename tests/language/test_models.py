@@ -83,6 +83,11 @@ subject to
     assert list(map(str, aligned.constraints)) == ["x <= 1", "-1 <= x"]
 
 
+def test_data_is_printed_as_the_model_calls_it():
+    text = "let top = A[0]\nminimize top @ x + sum(-A * x) + A[1] @ x + (2 * top) @ x"
+    assert str(objective(HEAD + text)) == text.partition("minimize ")[2]
+
+
 def test_keywords_and_atoms_can_name_values():
     text = "data data = 2\nparam sigma = 3\nvar start start 1\ndef exp(t) = 2 * exp(t)\n"
     assert objective(text + "minimize data * sigma * exp(start - 1)").value == 12

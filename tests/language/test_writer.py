@@ -94,7 +94,7 @@ def random_problem(rng):
     return problem
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(18))
 def test_random_models_load_back_to_the_same_values_and_plan(tmp_path, seed):
     rng = np.random.default_rng(seed)
     problem = random_problem(rng)

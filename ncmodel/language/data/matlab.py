@@ -70,7 +70,13 @@ def _elements(buffer: memoryview, order: str) -> Iterator[tuple[int, memoryview]
 
 
 def _parts(buffer: memoryview, order: str) -> Iterator[Array]:
-    return (np.frombuffer(part, order + _TYPES[kind]) for kind, part in _elements(buffer, order))
+    """The flags, shape and name of an array, then its numbers."""
+    parts: list[Array] = []
+    for kind, part in _elements(buffer, order):
+        # MATLAB tags the values of a logical sparse matrix as doubles, but writes a byte for each.
+        is_bytes = len(parts) == 5 and int(parts[0][0]) & _LOGICAL and len(part) <= len(parts[3])
+        parts.append(np.frombuffer(part, "u1" if is_bytes else order + _TYPES[kind]))
+        yield parts[-1]
 
 
 def _name(buffer: memoryview, order: str) -> str:
@@ -107,8 +113,6 @@ def _matrix(parts: Iterator[Array], packed: int, where: str) -> Any:
     next(parts)  # the name
     if kind == _SPARSE:
         rows, pointers, values = next(parts), next(parts), next(parts)
-        if flags & _LOGICAL and len(values) < len(rows):  # bytes, though tagged as doubles
-            values = values.view(np.uint8)
         columns = expand_pointers(pointers, len(values), where)
         return sparse_matrix(values[: len(columns)], rows[: len(columns)], columns, shape, where)
     values = next(parts)

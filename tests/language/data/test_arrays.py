@@ -94,6 +94,14 @@ def test_several_arrays_need_a_key_and_only_that_one_must_be_numbers(tmp_path):
             archive.whole()
 
 
+def test_a_logical_sparse_matrix_as_matlab_tags_it(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"mask": sp.csc_array(np.eye(5, dtype=bool))})
+    content, as_bytes = (tmp_path / "a.mat").read_bytes(), struct.pack("<II", 2, 5)
+    assert content.count(as_bytes) == 1
+    written(tmp_path / "a.mat", content.replace(as_bytes, struct.pack("<II", 9, 5)))
+    assert np.array_equal(whole(tmp_path / "a.mat").toarray(), np.eye(5))
+
+
 def test_nothing_is_unpickled(tmp_path):
     class Trap:
         def __reduce__(self):
