@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from ncmodel.compiler.assembly import Assembly
 from ncmodel.compiler.blocks import add_function, add_sums, add_trace
-from ncmodel.compiler.domain import Domain
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.model import Part
 from ncmodel.compiler.probes import Selection, as_row_sums, as_selection, as_spheres
 from ncmodel.expressions.expression import Expression
-from ncmodel.proximal import CallableProx, NormBall, OnEigenvalues, OnSingularValues, ProxFunction, Separable
+from ncmodel.proximal import CallableProx, GroupNorm, NormBall, OnEigenvalues, OnSingularValues, Separable
+
+CHAIN_ORDER = (CallableProx, Separable, GroupNorm, NormBall)  # each may chain with those before it
 
 
 class Absorber:
@@ -96,30 +96,9 @@ def rank(
         place = 1 if function.is_indicator else 2
     elif is_bound:
         place = 0 if guarded else 3
-    elif isinstance(function, CallableProx):
-        place = 4
-    elif selection is None:
-        place = 7
+    elif selection is None:  # perhaps a simplex, or a ball written with squares
+        place = 8
     else:
-        place = 5 if isinstance(function, Separable) else 6 if isinstance(function, NormBall) else 8
+        place = next((4 + i for i, kind in enumerate(CHAIN_ORDER) if isinstance(function, kind)), 9)
     forced = source in ("declaration", "indicator", "lifting") and selection is not None
     return (0 if forced or (is_bound and guarded) else 1 if source == "indicator" else 2), place
-
-
-def domain_of(h: ProxFunction, layout: Layout, assembly: Assembly) -> Domain:
-    """The box around dom h, and the bounds on norms that its blocks give."""
-    if h.is_zero:
-        return Domain()
-    lower, upper = h.bounds()
-    domain = Domain()
-    for variable, where in layout.slices.items():
-        low, high = (np.asarray(end[where]).reshape(variable.shape) for end in (lower, upper))
-        if np.isfinite(low).any() or np.isfinite(high).any():
-            domain.boxes[variable] = low, high
-            owners = assembly.owners(np.arange(where.start, where.stop))
-            loose = np.maximum(-lower[where], upper[where])[assembly.owner[where] < 0]
-            functions = filter(None, map(assembly.function_of, owners))
-            radius = math.sqrt(float(loose @ loose) + sum(function.radius() ** 2 for function in functions))
-            if owners and radius < math.inf:
-                domain.radii[variable] = radius
-    return domain

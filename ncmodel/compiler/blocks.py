@@ -133,14 +133,15 @@ class SpectralSite:
     def share(self, function: Any, x: Array, subgradient: Array) -> Array:
         if self.values.bounds or self.values.blocks:
             point, normal = x.reshape(self.shift.shape) + self.shift, subgradient.reshape(self.shift.shape)
-            both = point + balanced_step(point, normal) * normal  # the two share their vectors
+            step = balanced_step(point, normal)
+            both = point + step * normal  # the two share their vectors
             if self.eigen:
-                left = decompose.eigh((both + both.T) / 2)[1]
+                values, left = decompose.eigh((both + both.T) / 2)
                 right = left.T
             else:
-                left, _, right = decompose.svd(both)
-            self.basis = left, right
-            self.values.report(*(np.einsum("ij,ij->i", left.T @ part, right) for part in (point, normal)))
+                left, values, right = decompose.svd(both)
+            self.basis, at = (left, right), self.values.function().prox(values, step)
+            self.values.report(at.point, at.subgradient)
         return np.zeros(x.size)
 
     def compose(self, values: Array) -> Array:

@@ -15,7 +15,7 @@ from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.atoms.spectral import Spectrum
 from ncmodel.atoms.tags import Indicator, Tag
-from ncmodel.compiler.absorb import Absorber, domain_of
+from ncmodel.compiler.absorb import Absorber
 from ncmodel.compiler.batching import batch
 from ncmodel.compiler.conditions import Translator, as_condition
 from ncmodel.compiler.domain import Domain
@@ -24,6 +24,7 @@ from ncmodel.compiler.lift import Lifter
 from ncmodel.compiler.maxover import MaxCompiler, check_bound_variables
 from ncmodel.compiler.model import Model, Part, Smooth, Term, ignore
 from ncmodel.compiler.penalties import Nonsmooth, separate
+from ncmodel.compiler.regions import domain_of
 from ncmodel.compiler.resolve import Resolver
 from ncmodel.compiler.split import Splitter
 from ncmodel.compiler.symmetry import spectra_of
@@ -135,7 +136,7 @@ class Classifier:
             return
         root = self.split(self.maxima(resolved))
         smooth, nonsmooth, inner_maxima = separate(root, term.coefficient, self.lifter, term.text)
-        if term.claim == "prox":
+        if term.claim == "prox" and smooth:
             smooth = self.without_ridges(smooth, nonsmooth)
         whole = len(nonsmooth) + len(inner_maxima) + bool(smooth) == 1
         for found in nonsmooth:

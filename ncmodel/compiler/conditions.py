@@ -84,6 +84,7 @@ class Translator:
         else:
             # A bound on each value of a spectrum is a bound on the extreme one, which gets the multiplier.
             spread = partial(report_at_extreme, condition) if of_spectrum else condition.add_dual
+            condition.extreme = Max(condition.body) if of_spectrum else None
             self.pending.append((Max(body) if of_spectrum else body, spread))
             while self.pending:
                 self.add_inequality(*self.pending.pop(0))

@@ -11,6 +11,7 @@ from ncmodel.compiler import curvature
 from ncmodel.compiler.convexity import is_nondecreasing
 from ncmodel.compiler.domain import Domain
 from ncmodel.compiler.model import InnerMaximum, Model, Part
+from ncmodel.compiler.regions import product_of
 from ncmodel.expressions.expression import Expression
 from ncmodel.proximal import NormBall, Separable, Simplex, SupportFunction
 from ncmodel.solvers.oracles import Constants, MapBounds
@@ -43,7 +44,7 @@ def part_bounds(part: Part, argument: Expression, domain: Domain) -> MapBounds:
 
 
 def inner_bounds(inner: InnerMaximum, domain: Domain) -> MapBounds:
-    joint = Domain(domain.boxes | inner.domain.boxes, domain.radii | inner.domain.radii)
+    joint = product_of(domain, inner.domain)
     return curvature.saddle_bounds(inner.phi, inner.node.y, joint)
 
 

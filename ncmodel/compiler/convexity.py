@@ -24,7 +24,8 @@ def condition_is_convex(condition: Condition, domain: Domain) -> bool:
         return True
     if condition.constraint.is_semidefinite:
         return curvature.is_matrix_convex(condition.body, domain)
-    return condition.constraint.relation != "==" and curvature.is_convex(condition.body, domain)
+    body = condition.body if condition.extreme is None else condition.extreme
+    return condition.constraint.relation != "==" and curvature.is_convex(body, domain)
 
 
 def part_is_convex(part: Part, domain: Domain) -> bool:

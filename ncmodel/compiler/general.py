@@ -12,7 +12,7 @@ import numpy as np
 from ncmodel.atoms.arithmetic import combine
 from ncmodel.atoms.layout import joined
 from ncmodel.atoms.spectral import LogDet
-from ncmodel.compiler.absorb import Absorber, domain_of
+from ncmodel.compiler.absorb import Absorber
 from ncmodel.compiler.constants import constants
 from ncmodel.compiler.convexity import part_is_convex
 from ncmodel.compiler.couplings import Group, grouped
@@ -24,6 +24,7 @@ from ncmodel.compiler.lower import Oracle, restriction, saddle
 from ncmodel.compiler.lowered import Lowered
 from ncmodel.compiler.model import Model, Part
 from ncmodel.compiler.nodes import Magnitude
+from ncmodel.compiler.regions import domain_of
 from ncmodel.compiler.start import Starter
 from ncmodel.compiler.terms import written_as
 from ncmodel.errors import DomainError

@@ -18,6 +18,7 @@ from ncmodel.compiler import curvature
 from ncmodel.compiler.domain import Domain
 from ncmodel.compiler.model import Condition, Model
 from ncmodel.compiler.nodes import Magnitude
+from ncmodel.compiler.regions import product_of
 from ncmodel.compiler.terms import blame, rebuilt, written_as
 from ncmodel.errors import CurvatureError
 from ncmodel.expressions.atom import Atom
@@ -65,7 +66,7 @@ class Lifter:
             for k, t in stand_ins.items()
         }
         outer = replaced(root, stand_ins)
-        slope_sign = curvature.slope_signs(outer, Domain(domain.boxes | boxes, domain.radii))
+        slope_sign = curvature.slope_signs(outer, product_of(domain, Domain(boxes)))
         order = walk([outer])
         leads = set[Expression](stand_ins.values())
         for node in order:

@@ -13,13 +13,14 @@ from ncmodel.atoms.maxima import MaxOver, Support
 from ncmodel.atoms.products import MatMul, vdot
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler import curvature
-from ncmodel.compiler.absorb import Absorber, domain_of
+from ncmodel.compiler.absorb import Absorber
 from ncmodel.compiler.conditions import Translator, as_condition
 from ncmodel.compiler.domain import Domain
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.lift import Lifter
 from ncmodel.compiler.model import Condition, InnerMaximum, Model, Part
 from ncmodel.compiler.nodes import Adjoint
+from ncmodel.compiler.regions import domain_of, product_of
 from ncmodel.compiler.split import Splitter
 from ncmodel.compiler.terms import (
     depends_on,
@@ -148,7 +149,7 @@ class MaxCompiler:
             for v, start in self.model.auxiliaries.items()
             if start is None
         }
-        domain = Domain(outer.boxes | prices | of_y.boxes, outer.radii | of_y.radii)
+        domain = product_of(product_of(outer, Domain(prices)), of_y)
         verdict = curvature.concavity_in(phi, node.y, domain)
         if verdict == "refuted":
             raise CurvatureError(

@@ -79,6 +79,7 @@ class Condition:
     body: Expression
     source: Literal["constraint", "indicator", "declaration", "lifting"] = "constraint"
     finite: Array | None = None  # a mask of the entries that `body` has, where some bounds are infinite
+    extreme: Expression | None = None  # max(body), where the body is a spectrum
     dual: Array | None = None
     parts: list[Part] = field(default_factory=list)
 

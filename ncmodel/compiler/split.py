@@ -42,7 +42,7 @@ class Splitter:
 
     def visit(self, node: Expression) -> Expression:
         node = rebuilt(node, self.new)
-        if isinstance(node, SumSquares) and (node.args[0] in self.base or is_hinge(node.args[0])):
+        if isinstance(node, SumSquares) and node.args[0] in self.base:
             squares = self.close(self.extend(FixedPower(node.args[0], 2.0)))
             total = Sum(squares, tuple(range(squares.ndim)))
             total.written, total.origin = node.written, written_as(node)
@@ -52,24 +52,16 @@ class Splitter:
     def extend(self, node: Expression) -> Expression:
         """Note the node as a longer chain, or else split the chains that end in it."""
         if isinstance(node, Elementwise) and not isinstance(node, Kink):
-            curves = not is_linear_step(node)
-            if curves:
-                node = rebuilt(node, {arg: self.as_chain(arg) for arg in node.args if is_hinge(arg)})
             bases = {self.base.get(arg) for arg in node.args if arg.degree}
             if len(bases) == 1 and (base := bases.pop()) is not None:
                 self.base[node] = base
-                if curves or any(arg in self.curved for arg in node.args):
+                if not is_linear_step(node) or any(arg in self.curved for arg in node.args):
                     self.curved.add(node)
                 return node
         node = signed_square(rebuilt(node, {arg: self.close(arg) for arg in node.args}))
-        if isinstance(node, SingularValues) or getattr(node, "is_magnitude", False):
+        if isinstance(node, SingularValues) or getattr(node, "is_magnitude", False) or is_hinge(node):
             self.base[node] = node
         return node
-
-    def as_chain(self, hinge: Expression) -> Expression:
-        chain = as_positive_part(hinge)
-        self.base[chain] = self.base[chain.args[0]] = chain.args[0]
-        return chain
 
     def close(self, chain: Expression) -> Expression:
         if chain not in self.curved:
@@ -79,6 +71,9 @@ class Splitter:
         return self.closed[chain]
 
     def split(self, chain: Expression, base: Expression) -> Expression:
+        if is_hinge(base):
+            shifted = as_positive_part(base)
+            chain, base = substitute(chain, {base: shifted}), shifted.args[0]
         value, slope = at_zero(chain, base)
         inner_is_smooth = all(arg.is_smooth for arg in base.args)
         if not np.isfinite(value).all() or np.isnan(slope).any():  # like log: smooth wherever it is defined

@@ -85,7 +85,7 @@ def check_prox(tag: Tag, resolved: Expression, domain: Domain) -> None:
 def check_spectral(tag: Tag, resolved: Expression, domain: Domain) -> None:
     outside = walk([resolved], is_spectral)
     for node in outside:
-        if not is_spectral(node) and any(isinstance(arg, Variable) for arg in node.args or [node]):
+        if not is_spectral(node) and any(isinstance(arg, Variable) for arg in node.args or [resolved]):
             raise CurvatureError(
                 f"{blame(node, text(tag))} depends on more than singular values or eigenvalues, so the tag "
                 "spectral is false. Write it through sigma(X) or eigenvalues(X), or remove the tag.",
