@@ -49,7 +49,7 @@ class Core:
 
     def descend(self, point: Point) -> Iterator[Trial]:
         """Yield each trial point, until floating point allows no more progress."""
-        self.lam = min(self.lam, 1e8 / self.curvature)
+        self.lam = min(self.lam, max(1e8 / self.curvature, length(point.x) / (length(point.gradient) or 1.0)))
         centre, calls, stalls, fallen = point, 0, 0, 0.0
         net: Iterator[tuple[Point | None, bool]] | None = None
         # Steps that are judged by gradients can wander in the noise for ever, so count those that gain nothing.

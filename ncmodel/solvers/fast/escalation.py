@@ -44,6 +44,9 @@ class Escalation:
         if self.steps >= self._rescale_at:
             self._rescale_at *= 4
             return self._rescale()
+        if sub.problem.saddles or any(each is None for each in self._jacobians()):
+            self._newton_at = math.inf
+            return False
         if not self._is_costed:
             self._is_costed, self._newton_at = True, self._newton_price()
             return False
@@ -51,8 +54,13 @@ class Escalation:
         sub.core, self.second_order = NewtonCore(sub, self._fit()), True
         return True
 
-    def solves_quickly(self) -> bool:
-        return self.second_order
+    def _jacobians(self) -> list[Any]:
+        """Of the prox of each coupling, and of h. One that is a black box gives None."""
+        sub = self.sub
+        if sub.h.is_zero:
+            return list(sub.point.detail.jacobians)
+        own = sub.point.origin or sub.h.prox(sub.point.x, 1 / sub.core.curvature)
+        return [*sub.point.detail.jacobians, own.jacobian]
 
     def _fit(self) -> LeastSquares | None:
         problem = self.sub.problem
@@ -63,10 +71,6 @@ class Escalation:
         """In quasi-Newton steps."""
         sub, point = self.sub, self.sub.point
         problem, size = sub.problem, point.x.size
-        own = None if sub.h.is_zero else sub.h.prox(point.x, 1 / sub.core.curvature).jacobian
-        jacobians = [*point.detail.jacobians, *([] if sub.h.is_zero else [own])]
-        if problem.saddles or any(each is None for each in jacobians):
-            return math.inf
         step, newton, once = 100 + 0.05 * (size + problem.rows), 500.0, 0.0
         dense_rows, is_sparse = 0.0, False
         for coupling, matrix in zip(problem.couplings, sub.matrices, strict=True):
@@ -81,6 +85,7 @@ class Escalation:
             else:
                 step += matrix.size / 1500
                 dense_rows += rows
+        jacobians = self._jacobians()
         for jacobian, rows in zip(
             jacobians, [*(each.outer.size for each in problem.couplings), size], strict=False
         ):

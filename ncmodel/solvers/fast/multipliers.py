@@ -108,7 +108,7 @@ class MultiplierLoop:
                         length(point.v) <= target and self._is_accurate(point)
                     ) or self.iterate.stationarity <= enough:
                         return "solved"
-                if sub.levels and self.is_linear and length(point.x) > 30 * sub.reach and self._widens():
+                if sub.levels and stopping.steps - began > 25 and self._widens():
                     return "again"
                 if stopping.steps - began > LONG_ROUND and self._eases_valley():
                     return "again"
@@ -139,14 +139,12 @@ class MultiplierLoop:
         """The answer lies further off than the first penalties assumed, and they now make the way narrow."""
         sub = self.sub
         size = length(sub.point.x)
-        shrink, sub.reach = sub.reach / size, size
-        if sub.holds_multipliers or sub.point.detail.residuals is None:
+        if size < 30 * sub.reach or not self.is_linear or sub.holds_multipliers or sub.problem.saddles:
             return False
+        shrink, sub.reach = sub.reach / size, size
         for kind, level in sub.levels.items():
             gap = length(sub.rows_of(kind) * sub.point.detail.residuals)
-            level.multiply(min(1.0, max(shrink, 100 * gap / size)))
-            level.first = min(level.first, level.value)
-            level.rest()
+            level.ease(min(1.0, max(shrink, 100 * gap / size)) if level.eased < 3 else 1.0)
         sub.rebase()
         return True
 
@@ -157,7 +155,7 @@ class MultiplierLoop:
             return False
         steep = [each for each in sub.levels.values() if each.value > 1e3 * each.first and each.eased < 5]
         for level in steep:
-            level.ease()
+            level.ease(0.01)
         if steep:
             sub.multipliers = sub.point.detail.multipliers
             sub.rebase()

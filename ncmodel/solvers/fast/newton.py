@@ -107,9 +107,9 @@ class NewtonCore(Core):
     def _adapt(self, ratio: float, found: Sample, ss: float) -> None:
         if ratio < 0.25:
             self.damping = max(2 * self.damping, -0.2 * found.change / ss)
-        elif found.part < 0.1:  # the step met kinks early, so it should lean on the gradient more
+        elif found.part < 0.02:  # the step met kinks early, so it should lean on the gradient more
             self.damping *= 3
-        elif ratio > 0.75 and found.part > 0.5:
+        elif ratio > 0.75 and found.part > 0.2:
             self.damping /= 5 if found.part == 1 else 2
 
     def _remember(self, old: Point, new: Point, s: Array) -> None:

@@ -43,8 +43,9 @@ class Level:
         self.value *= factor
         self._sizes.clear()
 
-    def ease(self) -> None:
-        self.multiply(0.01)
+    def ease(self, factor: float) -> None:
+        self.multiply(factor)
+        self.first = min(self.first, self.value)
         self.rest()
         self.eased += 1
 
