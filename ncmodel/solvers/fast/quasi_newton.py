@@ -102,9 +102,9 @@ class QuasiNewton(ABC):
 class LimitedMemory(QuasiNewton):
     """B = sigma I - W^T K^-1 W. The rows of W are the pairs s, y in turn; the oldest is overwritten."""
 
-    def __init__(self, size: int, sigma: float) -> None:
+    def __init__(self, size: int, sigma: float, pairs: int = PAIRS) -> None:
         super().__init__(size, sigma)
-        self._pairs = max(3, min(PAIRS, MOST_ENTRIES // (2 * size)))
+        self._pairs = max(3, min(pairs, MOST_ENTRIES // (2 * size)))
         self._rows = np.empty((2 * self._pairs, size))
         self._gram = np.zeros((2 * self._pairs, 2 * self._pairs))  # W W^T
         self._scaled = np.zeros_like(self._gram)  # the part of K that is divided by sigma
