@@ -85,15 +85,15 @@ def is_offered(part: Part) -> bool:
 
 def rank(
     part: Part, selection: Selection | None, guarded: bool, positive: Collection[Expression]
-) -> tuple[int, int]:
-    """A spectral prox goes first: kept, it would cost a decomposition in every gradient beside h's own."""
+) -> tuple[int, float]:
+    """The order that measured fastest: spectral sets, bounds, singular-value penalties, then the rest."""
     function, source = part.function, part.condition.source if part.condition else None
     is_bound = isinstance(function, Separable) and function.is_indicator and selection is not None
     if isinstance(function, (OnEigenvalues, OnSingularValues)):
         implied = isinstance(function, OnEigenvalues) and function.is_cone
         if implied and any(arg in positive for arg in part.argument.args):
             return 3, 0
-        place = 1 if function.is_indicator else 2
+        place = 1 if function.is_indicator else 2 if isinstance(function, OnEigenvalues) else 3.5
     elif is_bound:
         place = 0 if guarded else 3
     elif selection is None:  # perhaps a simplex, or a ball written with squares

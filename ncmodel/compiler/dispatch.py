@@ -53,7 +53,7 @@ def obstacle(solver: str, variant: str, has: Features) -> str:
         return ""
     if has.nonlinear:
         return f"it cannot take the nonlinear constraint {has.nonlinear}"
-    if has.lifted:
+    if has.lifted and solver != "AIP.QP.S":
         return f"it cannot take the lifted term {has.lifted}"
     if has.linear and solver.startswith("AIPP"):
         return f"it cannot take the constraint {has.linear}, which is not absorbed"
