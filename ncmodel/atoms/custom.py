@@ -34,7 +34,7 @@ class UserCode:
 
     def read(self, result: Any, what: str, shape: Shape) -> Array:
         try:
-            array = np.asarray(result)
+            array = np.asarray(result.detach() if hasattr(result, "detach") else result)  # as tensors need
         except (TypeError, ValueError, RuntimeError) as error:
             raise UsageError(f"{self.title} returned a {what} that NumPy cannot read: {error}") from None
         if array.dtype.kind not in "fiu":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import EPS, Array, length
 from ncmodel.proximal import ProxFunction
 
 Function = Callable[[Array], tuple[float, Array]]
@@ -16,6 +16,7 @@ Function = Callable[[Array], tuple[float, Array]]
 STEPS = 0.1 * 0.25 ** np.arange(16)  # relative to each entry
 USUAL_STEP = 6  # the index that is tried first
 AGREEMENT = 1e-3
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 class Verdict(NamedTuple):
@@ -74,10 +75,14 @@ def compare(
         slopes[k], bends[k] = np.array([ahead - behind, ahead + behind - 2 * value]) / (2 * STEPS[k])
         if abs(slopes[k] - claimed) <= AGREEMENT * typical:
             return Verdict(True, claimed, slopes[k])
+    # Rounded values can give equal wrong differences at several steps.
+    is_single = float(np.float32(value)) == value or np.all(gradient.astype(np.float32) == gradient)
+    rounding = (SINGLE_EPS if is_single else EPS) * (abs(value) + float(np.abs(gradient * x).sum()))
     for k in range(STEPS.size - 1, 1, -1):
         gap = abs(slopes[k] - claimed)
         is_settled = np.ptp(slopes[k - 2 : k + 1]) <= 0.05 * min(gap, abs(slopes[k]))
-        if is_settled and abs(bends[k]) <= 0.1 * gap:  # at a kink, the bend does not shrink with the step
+        # At a kink, the bend does not shrink with the step.
+        if is_settled and abs(bends[k]) + rounding / STEPS[k] <= 0.1 * gap:
             return Verdict(False, claimed, slopes[k])
     return None
 

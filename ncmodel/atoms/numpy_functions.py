@@ -31,14 +31,14 @@ from ncmodel.expressions.shapes import as_axes, broadcast, described, reduced_sh
 LOG2, LOG10, ROOT2 = math.log(2), math.log(10), math.sqrt(2)
 
 
-def log_add_exp(a: Expression, b: Expression) -> Expression:
+def log_add_exp(a: Expression, b: Expression) -> Any:
     if scalar_of(a) == 0 or scalar_of(b) == 0:
         return logistic(b if scalar_of(a) == 0 else a)
     shape = broadcast("logaddexp", (a, b))
     return log_sum_exp(stack([broadcast_to(a, shape), broadcast_to(b, shape)], -1), -1)
 
 
-def x_log(x: Expression, y: Expression, shift: float = 0.0) -> Expression:
+def x_log(x: Expression, y: Expression, shift: float = 0.0) -> Any:
     """x log(y + shift), and 0 where x is 0."""
     if x is y and not shift:
         return -entr(x)
@@ -76,6 +76,10 @@ ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "huber": lambda delta, r: huber(r, delta) / 2,
     "pseudo_huber": lambda delta, r: delta**2 * (sqrt(1 + (r / delta) ** 2) - 1),
 }
+
+
+def axis_last(x: Expression, axis: int) -> Any:
+    return x if axis == -1 else NUMPY["moveaxis"](x, axis, -1)
 
 
 def on_operands(build: Callable[..., Expression]) -> Callable[..., Expression]:
@@ -141,7 +145,7 @@ def inner_product(a: Any, b: Any) -> Expression:
 
 @numpy_function()
 def vecdot(a: Any, b: Any, axis: int = -1) -> Expression:
-    a, b = (np.moveaxis(x, axis, -1) if axis != -1 else x for x in as_operands([a, b]))  # type: ignore[call-overload]
+    a, b = (axis_last(x, axis) for x in as_operands([a, b]))
     if a.shape[-1:] != b.shape[-1:]:
         raise ShapeError(f"vecdot needs vectors of one length, not {described([a, b])}.", a, b)
     return dot(a, b) if b.ndim == 1 else sum(a * b, -1)
@@ -244,10 +248,10 @@ def differences(x: Any, n: int = 1, axis: int = -1, prepend: Any = None, append:
 
 @numpy_function()
 def trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Expression:
-    y = np.moveaxis(as_operand(y), axis, -1) if axis != -1 else as_operand(y)  # type: ignore[call-overload]
+    y = axis_last(as_operand(y), axis)
     if x is not None:
         x = as_operand(x)
-        dx = diff(x) if x.ndim == 1 else np.moveaxis(diff(x, 1, axis), axis, -1)  # type: ignore[call-overload]
+        dx = diff(x) if x.ndim == 1 else diff(axis_last(x, axis))
     return sum(dx * (y[..., 1:] + y[..., :-1]), -1) / 2
 
 

@@ -203,7 +203,7 @@ def pad(x: Expression, pad_width: Any, mode: str = "constant", constant_values: 
 
 
 @numpy_function()
-def where(condition: Any, a: Any, b: Any) -> Expression:
+def where(condition: Any, a: Any, b: Any) -> Any:
     mask = np.asarray(fixed(condition, "The condition of numpy.where"))
     a, b = as_operands([a, b])
     if mask.dtype.kind not in "biuf":

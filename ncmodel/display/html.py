@@ -116,6 +116,7 @@ def result_html(result: Result) -> str:
             },
             answers,
         ),
-        f"<p>{result.iterations} iterations, {result.gradient_calls} gradient calls, {result.prox_calls} prox "
-        f"calls; compiled in {result.compile_time:.3f} s, solved in {result.solve_time:.3f} s.</p>",
+        f"<p>{result.iterations} iterations, {result.gradient_calls} gradient calls, "
+        f"{result.prox_calls} prox calls; compiled in {result.compile_time:.3f} s, "
+        f"solved in {result.solve_time:.3f} s.</p>",
     )

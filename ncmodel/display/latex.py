@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ncmodel.expressions.text import PRECEDENCE, TIGHTEST, printable
+from ncmodel.expressions.text import PRECEDENCE, TIGHTEST, Written, printable
 
 # What lies beyond these is shown as dots, so that the size does not grow with the graph.
 MOST_NODES, DEEPEST, MOST_ITEMS, MOST_CONSTRAINTS, LONGEST_NAME = 250, 16, 8, 12, 40
@@ -152,7 +152,7 @@ class Writer:
             body = symbol(node.name) if getattr(node, "name", None) else data_latex(node.data)
             loose = not node.shape and (body.startswith("-") or "10^" in body)
             return body, PRECEDENCE["negate"] if loose else TIGHTEST
-        name, args, options = node.written or (node.label(), node.args, {})
+        name, args, options = node.written or Written(node.label(), node.args, {})
         name = AS_OPERATORS.get(name, name) if not options else name
         if name in PRECEDENCE:
             return self.operation(name, args), PRECEDENCE[name]

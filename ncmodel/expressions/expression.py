@@ -10,7 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, Shape
 from ncmodel.errors import ShapeError, UsageError
-from ncmodel.expressions.data import dense
+from ncmodel.expressions.data import COPY_BELOW, dense
 from ncmodel.expressions.graph import DEEP, store_first, walk
 from ncmodel.expressions.numpy_calls import NOT_EQUAL, STRICT, as_object_array, by_numpy_names, call_numpy
 from ncmodel.expressions.partitioned import Partitioned, any_partitioned, refuse_dask
@@ -135,9 +135,8 @@ class Expression:
     __setitem__ = refusal("Expressions cannot be assigned to: fix entries by a constraint, x[0] == 1.")
 
     def __getitem__(self, key: Any) -> Expression:
-        for part in key if isinstance(key, tuple) else (key,):
-            if type(part) is not int:
-                refuse_dask(part, "An index")
+        if type(key) is not int:
+            key = tuple(map(own_index, key)) if isinstance(key, tuple) else own_index(key)
         entries: Expression = OPERATORS["[]"](self, key)
         return entries
 
@@ -206,6 +205,15 @@ class Expression:
 
     def __setstate__(self, state: Any) -> None:
         self.__dict__.update(state[1])
+
+
+def own_index(part: Any) -> Any:
+    """A copy, since the index is printed and saved as it was written, and its buffer may be reused."""
+    if type(part) is int:
+        return part
+    refuse_dask(part, "An index")
+    is_small = isinstance(part, list) or (isinstance(part, np.ndarray) and part.size < COPY_BELOW)
+    return part.copy() if is_small else part
 
 
 def as_shape(shape: Any) -> Shape:

@@ -51,6 +51,13 @@ def test_data_prints_as_its_name_or_shape():
     assert f"{x:>3}" == "  x"
 
 
+def test_an_index_prints_as_it_was_when_used():
+    rows = np.array([0, 1])
+    picked = X[rows, 0]
+    rows += 1
+    assert str(picked) == "X[[0, 1], 0]"
+
+
 def test_a_name_cannot_steer_the_terminal():
     assert str(nc.Variable(name="a\x1b[2J\nb") + 1) == r"a\x1b[2J\nb + 1"
 

@@ -87,7 +87,7 @@ class ProgramWriter:
                 operands = tuple(
                     places[arg] if arg in places else self.local(arg, rows) for arg, rows in pairs
                 )
-                key = (type(node), node.shape, node.settings(), operands)
+                key: Any = (type(node), node.shape, node.settings(), operands)
                 places[node] = self.step(key, Apply(bare(node), operands))
         self.program.summands = [places[summand] for summand in summands]
 
