@@ -30,6 +30,7 @@ from ncmodel.solving.answers import publish, result_of, summary
 from ncmodel.solving.attempt import Attempt, Job, Warm
 from ncmodel.solving.multistart import ranked, run_on_executor, run_starts
 from ncmodel.solving.settings import NAMES, Settings
+from ncmodel.solving.trail import flat_parameters
 
 LeafT = TypeVar("LeafT", bound=Named)
 OWN_OPTIONS = (*NAMES, "solver", "variant")
@@ -181,6 +182,7 @@ class Problem:
             check_method_options(plan, lowered, options)
             compiled = time.perf_counter()
             job = self._job(plan, lowered, settings)
+            job.parameters = flat_parameters(compiler.values)
             attempts = ranked(self._run(job))
             result = self._store(attempts, job, compiler, compiled - began, compiled)
         if settings.verbose:
@@ -244,7 +246,9 @@ class Problem:
         if point and best.solution.status != "locally_infeasible":
             auxiliaries = [point[variable] for variable in lowered.model.auxiliaries]
             key = job.solver, job.variant, lowered.signature
-            self._warm = Warm(key, auxiliaries, best.solution.iterate.multipliers, best.memory)
+            self._warm = Warm(
+                key, auxiliaries, best.solution.iterate.multipliers, best.memory, job.trail(best)
+            )
         return self.result
 
     @contextlib.contextmanager

@@ -54,6 +54,10 @@ class Lowered(ABC):
     def total_bound(self) -> Bound:
         """(m, M) of all that is not in h."""
 
+    def admits(self, x: Any) -> bool:
+        """Whether the point is known to lie inside every atom's domain."""
+        return False
+
     def is_convex(self) -> bool:
         if self.convex is None:
             self.convex = model_is_convex(self.model, self.domain)

@@ -22,8 +22,10 @@ from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.tape import Tape
 from ncmodel.solvers.driver import Limits, Progress, Solution
+from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Counts, Iterate, Run, Status
 from ncmodel.solving.settings import Settings
+from ncmodel.solving.trail import Footprint, extended, predicted
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Warm:
     auxiliaries: list[Array] = field(default_factory=list)
     multipliers: Array | None = None
     memory: dict[str, Any] = field(default_factory=dict)
+    trail: list[Footprint] = field(default_factory=list)
 
 
 @dataclass
@@ -53,6 +56,7 @@ class Job:
     values: Mapping[Variable, Any]
     warm: Warm = field(default_factory=Warm)
     deadline: float = math.inf  # by the wall clock, which processes share
+    parameters: Array | None = None
 
     def attempt(self, number: int, callback: Callable[[Progress], object] | None = None) -> Attempt:
         """Start 0 is the user's; the others are random, each from its own seed."""
@@ -65,6 +69,7 @@ class Job:
             lowered.problem, start, settings.tolerances(), settings.options, settings.seed + number, given
         )
         run.multipliers, run.memory = warm.multipliers, warm.memory
+        self.look_ahead(run, warm.trail)
         if lowered.model.contradiction or not lowered.model.variables:
             solution = self.settled(run)
         else:
@@ -72,6 +77,27 @@ class Job:
             iterations = None if settings.max_iters is None else int(settings.max_iters)
             solution = lowered.run(self.solver, self.variant, run, Limits(iterations, seconds, callback))
         return Attempt(number, solution, self.value(solution), run.memory)
+
+    def look_ahead(self, run: Run[Any], trail: list[Footprint]) -> None:
+        """Along a path, move the start to where the last answers point, if the model is defined there."""
+        guess = None if self.parameters is None else predicted(trail, self.parameters)
+        if guess is None:
+            return
+        with np.errstate(all="ignore"):
+            x, multipliers = run.problem.h.project(guess[: run.start.size]), guess[run.start.size :]
+            if self.lowered.admits(x):
+                run.start, run.multipliers = x, multipliers if multipliers.size else run.multipliers
+
+    def trail(self, attempt: Attempt) -> list[Footprint]:
+        """The path so far, if this answer goes on with it."""
+        iterate = attempt.solution.iterate
+        goes_on = attempt.number == 0 and attempt.solution.status == "converged" and self.variant == "fast"
+        if not goes_on or self.parameters is None or not isinstance(self.lowered.problem, Composite):
+            return []
+        answer = (
+            iterate.x if iterate.multipliers is None else np.concatenate([iterate.x, iterate.multipliers])
+        )
+        return extended(self.warm.trail, Footprint(self.parameters, answer))
 
     def settled(self, run: Run[Any]) -> Solution:
         """A model that needs no iteration: it has no variable, or a constraint with none is false."""
