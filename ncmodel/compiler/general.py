@@ -20,7 +20,7 @@ from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.dispatch import Features
 from ncmodel.compiler.jacobians import affine_matrix, least_squares
 from ncmodel.compiler.layout import Layout
-from ncmodel.compiler.lower import Oracle, restriction, saddle
+from ncmodel.compiler.lower import RememberingOracle, restriction, saddle
 from ncmodel.compiler.lowered import Lowered
 from ncmodel.compiler.model import Model, Part
 from ncmodel.compiler.nodes import Magnitude
@@ -54,8 +54,9 @@ class General(Lowered):
         for group in self.groups:
             couplings.append(self.coupling(group, slice(rows, rows := rows + group.function.size)))
         arguments = [(group.parts[0], group.argument) for group in self.groups]
+        self.oracle = RememberingOracle(self.smooth, maps, self.layout)
         self.problem = Composite(
-            Oracle(self.smooth, maps, self.layout),
+            self.oracle,
             self.h,
             couplings,
             saddles,
@@ -160,9 +161,14 @@ class General(Lowered):
                 f"{text(culprit)} is not finite at the start. Rescale it, or give another start with value=."
             )
             raise DomainError(message, culprit) from None
+        finally:
+            self.oracle.last = None
 
     def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:
         return self.starter(values, rng, scatter)
+
+    def admits(self, x: Any) -> bool:
+        return not (self.starter.restricted and self.starter.undefined(x))
 
     def point(self, iterate: Iterate) -> dict[Variable, Any]:
         layout = self.layout

@@ -11,6 +11,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.compiler.kernels import tuned
 from ncmodel.compiler.kernels.entries import on_flat_vector
+from ncmodel.compiler.kernels.products import matrix_of
 from ncmodel.compiler.kernels.subsets import Subsets
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.model import InnerMaximum
@@ -53,6 +54,25 @@ class Oracle:
         return Evaluation(self, x)
 
 
+class RememberingOracle(Oracle):
+    """Where the data far outweighs x, it recognises the last point, at which the answer is checked."""
+
+    last: RememberedEvaluation | None = None
+
+    @cached_property
+    def is_dear(self) -> bool:
+        data = (matrix_of(node) for node in walk(self.roots, lambda node: not node.degree))
+        return sum(matrix.size for matrix in data if matrix is not None) > 100_000 + 50 * self.layout.size
+
+    def __call__(self, x: Array) -> Evaluation:
+        if not self.is_dear:
+            return Evaluation(self, x)
+        last = self.last
+        if last is None or not np.array_equal(last.x, x):
+            last = self.last = RememberedEvaluation(self, x.copy())
+        return last
+
+
 class Evaluation:
     __slots__ = ("maps", "oracle", "trace", "value")
 
@@ -70,6 +90,22 @@ class Evaluation:
         if self.maps is NO_MAPS:
             return NO_MAPS
         return self.trace.pushforward(self.oracle.unpack(direction), only=1)[0]
+
+
+class RememberedEvaluation(Evaluation):
+    """It keeps its point, and the gradient of f."""
+
+    def __init__(self, oracle: Oracle, x: Array) -> None:
+        super().__init__(oracle, x)
+        self.x = x
+        self.gradient: Array | None = None
+
+    def pullback(self, weight: float, multipliers: Array | None) -> Array:
+        if weight != 1 or self.maps is not NO_MAPS:
+            return super().pullback(weight, multipliers)
+        if self.gradient is None:
+            self.gradient = super().pullback(1.0, None)
+        return self.gradient.copy()
 
 
 def restriction(smooth: Expression, h: ProxFunction, layout: Layout) -> Callable[[Array], Composite] | None:
