@@ -114,7 +114,8 @@ class Power(Curve):
         base, exponent = self.args
         if isinstance(exponent, Constant) or (isinstance(base, Constant) and dense(base.data).min() <= 0):
             return None
-        return exp(exponent * log(base))
+        form: Expression = exp(exponent * log(base))
+        return form
 
     def defined_on(self, k: int) -> Interval:
         exponent = self.args[1]

@@ -44,7 +44,7 @@ class MatMul(Multilinear):
 
     def transposed(self, k: int, value: Any) -> Any:
         factor = self.args[k]
-        return factor.transposed if isinstance(factor, Constant) else value.T
+        return factor.transposed if isinstance(factor, Constant) and value is factor.data else value.T
 
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         other = args[1 - k]

@@ -223,7 +223,7 @@ class Prod(RowReduction):
         while (count := rows.shape[1]) > 1:
             spare += [rows[:, -1:]] * (count % 2)
             rows = rows[:, : count // 2] * rows[:, count // 2 : count // 2 * 2]
-        return reshaped(math.prod(spare, start=rows), self.shape)  # type: ignore[call-overload]
+        return reshaped(math.prod(spare, start=rows), self.shape)
 
 
 @atom()

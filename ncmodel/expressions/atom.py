@@ -211,7 +211,8 @@ class Multilinear(Atom):
 
     def unsigned_pullback(self, k: int, bar: Array, *others: Any) -> Any:
         args: list[Any] = [other if self.takes_operators else dense(other) for other in others]
-        return self.coefficient_sign * self.pullback(k, bar, [*args[:k], None, *args[k:]], None)
+        args.insert(k, None)
+        return self.coefficient_sign * self.pullback(k, bar, args, None)
 
     def span(self, known: Known) -> Interval:
         ranges = [known[k] for k in range(len(self.args))]

@@ -131,16 +131,16 @@ class Interval:
         return widened(lo, hi, ~exact * EPS)
 
     def __radd__(self, other: Any) -> Interval:
-        return self + other
+        return self.__add__(other)
 
     def __rmul__(self, other: Any) -> Interval:
-        return self * other
+        return self.__mul__(other)
 
     def __sub__(self, other: Any) -> Interval:
         return self + -interval(other)
 
     def __rsub__(self, other: Any) -> Interval:
-        return -self + other
+        return (-self).__add__(other)
 
     def __pow__(self, p: Any) -> Interval:
         """For exact exponents. A fractional power leaves out the negative numbers."""

@@ -8,24 +8,34 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array, length
-from ncmodel.atoms.arithmetic import combine
+from ncmodel.atoms.arithmetic import Combination, combine
 from ncmodel.atoms.layout import Concatenate, Reshape, Transpose
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.curvature.boxes import curvature_on_box
-from ncmodel.compiler.curvature.chains import Chains, is_straight_step, second
+from ncmodel.compiler.curvature.chains import Chains, second
 from ncmodel.compiler.curvature.composition import Composition
 from ncmodel.compiler.curvature.convexity import Prover, summands
 from ncmodel.compiler.curvature.entrywise import entry_model
 from ncmodel.compiler.curvature.forms import Side
 from ncmodel.compiler.curvature.hessian import Hessian, Seeds
 from ncmodel.compiler.curvature.plain import Plain
-from ncmodel.compiler.curvature.ranges import Ranges, factor_lengths, moving
+from ncmodel.compiler.curvature.ranges import Ranges, factor_lengths
 from ncmodel.compiler.domain import Domain
 from ncmodel.expressions.expression import Expression
-from ncmodel.expressions.interval import ONE, SIGNS, UNIT, WHOLE, Interval, interval, scaled
+from ncmodel.expressions.interval import (
+    NONNEGATIVE,
+    ONE,
+    SIGNS,
+    UNIT,
+    WHOLE,
+    ZERO,
+    Interval,
+    interval,
+    scaled,
+)
 from ncmodel.expressions.leaves import Constant
 
 Basis = Literal["proved", "computed", "declared", "none"]
@@ -125,57 +135,42 @@ class Bounder:
 
     def entries(self, root: Expression) -> tuple[Array, Array] | None:
         """m and M of each entry, in some order, where they come cheaply."""
-        pieces, stack = [], [root]
-        while stack and len(pieces) <= ONE_BY_ONE:
-            node = stack.pop()
+        found: list[Array] = []
+        stack = [(root, 1.0)]
+        while stack and len(found) <= ONE_BY_ONE:
+            node, factor = stack.pop()
             if isinstance(node, (Concatenate, Reshape, Transpose)) and node.degree > 1:
-                stack += node.args
-            else:
-                pieces.append(node)
-        if stack:
-            return None
-        found = []
-        for node in pieces:
-            if node.degree <= 1:
-                bounds = interval(0.0)
-            elif node.size == 1:
-                bounds = self.of_scalar(node)
-            elif (base := self.chains.root(node)).degree == 1:
-                bounds = (
-                    self.chains.fused({node: ONE}, base, second) * Interval(0.0, self.row_lengths(base)) ** 2
-                )
-                bounds &= Interval(
-                    -math.inf if 1 not in self.signs(node) else 0,
-                    math.inf if -1 not in self.signs(node) else 0,
-                )
-            elif (
-                is_straight_step(node)
-                and (scale := self.factor(node)).is_uniform
-                and node.args[moving(node)[0]].size == node.size
-            ):
-                inner = self.entries(node.args[moving(node)[0]]) if node.depth < 100 else None
-                if inner is None:
-                    return None
-                bounds = (Interval(-inner[0], inner[1]) * scale).moved(
-                    (node.size,), lambda end: end.reshape(node.shape)
-                )
-            elif node.size <= ONE_BY_ONE // 4:
-                units = np.eye(node.size).reshape(-1, *node.shape)
-                each = [self.sweep({node: interval(unit)})[0] for unit in units]
-                bounds = Interval(
-                    *(np.reshape([getattr(e, end) for e in each], node.shape) for end in ("lo", "hi"))
+                stack += [(arg, factor) for arg in node.args]
+            elif isinstance(node, Combination) and [arg.size for arg in node.args if arg.degree > 1] == [
+                node.size
+            ]:
+                stack += [
+                    (a, factor * c) for a, c in zip(node.args, node.coefficients, strict=True) if a.degree > 1
+                ]
+            elif (own := self.of_piece(node)) is not None:
+                own = (own * factor) | ZERO
+                found.append(
+                    np.array([np.broadcast_to(end, node.shape).ravel() for end in (-own.lo, own.hi)])
                 )
             else:
                 return None
-            found.append(
-                [np.broadcast_to(np.maximum(end, 0.0), node.shape).ravel() for end in (-bounds.lo, bounds.hi)]
-            )
         m, M = np.concatenate(found, axis=1)
-        return m, M
+        return None if stack else (m, M)
 
-    def factor(self, node: Any) -> Interval:
-        slopes: Interval = node.slopes(moving(node)[0], self.ranges.known(node.args))
-        return slopes
+    def of_piece(self, node: Expression) -> Interval | None:
+        if node.degree <= 1:
+            return ZERO
+        if node.size == 1:
+            return self.of_scalar(node)
+        if (root := self.chains.root(node)).degree == 1:
+            own = self.chains.fused({node: ONE}, root, second)
+            for sign in self.signs(node):
+                own &= NONNEGATIVE * sign
+            return own * Interval(0.0, self.row_lengths(root)) ** 2
+        if node.size > ONE_BY_ONE // 4:
+            return None
+        each = [self.sweep({node: interval(unit)})[0] for unit in np.eye(node.size).reshape(-1, *node.shape)]
+        return Interval(*np.transpose([(own.lo, own.hi) for own in each]).reshape(2, *node.shape))
 
     def row_lengths(self, node: Expression) -> Any:
         """Bounds on the norms of the gradients of an affine node's entries."""

@@ -144,9 +144,8 @@ class Program:
     def signature(self) -> Hashable:
         places = {node: k for k, node in enumerate((self.start, *self.constants, *self.steps))}
         steps: list[Any] = self.steps
-        return *((type(n), n.settings(), *map(places.get, n.args)) for n in steps), *map(
-            places.get, self.exits
-        )
+        rows = tuple((type(node), node.settings(), tuple(map(places.get, node.args))) for node in steps)
+        return rows, tuple(map(places.get, self.exits))
 
 
 def classes(columns: Sequence[Array]) -> Array:

@@ -77,7 +77,7 @@ class Plain:
             if entries is x and x.degree > 1 and self.chains.root(x) is not x:
                 return total(FixedPower(x, 2.0))
         if isinstance(node, MatMul) and not node.shape and len(moving(node)) == 2 and node.degree > 2:
-            return total(Multiply(*node.args, warn=False))  # type: ignore[call-arg]
+            return total(Multiply(x, node.args[1], warn=False))
         if isinstance(node, Multiply) and len(moving(node)) == 2:
             return plain_product(node)
         if isinstance(node, Log) and isinstance(x, Sum) and isinstance(x.args[0], Exp):

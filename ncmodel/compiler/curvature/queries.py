@@ -28,7 +28,8 @@ from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.text import text
 from ncmodel.solvers.oracles import MapBounds
 
-Arguments, Answer = ParamSpec("Arguments"), TypeVar("Answer")
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 
 def quiet(query: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:

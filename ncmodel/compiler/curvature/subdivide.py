@@ -112,7 +112,7 @@ class Search:
                 highs[count:] <= 0, np.minimum(highs[count:] + slack, 0), highs[count:] + slack
             )
             loose = (low < np.minimum(floor, reach_low)) | (high > np.maximum(ceiling, reach_high))
-            pieces = min(8, budget // max(np.count_nonzero(loose), 1))
+            pieces = min(8, budget // max(int(loose.sum()), 1))
             loose &= pieces > 1 and remaining > 0
             self.settle(member[~loose], low[~loose], high[~loose])
             if not loose.any():

@@ -108,14 +108,14 @@ class Tail(Interval):
         return self.plain + bounds
 
     def __radd__(self, other: Any) -> Interval:
-        return self + other
+        return self.__add__(other)
 
     def __rmul__(self, other: Any) -> Interval:
-        return self * other
+        return self.__mul__(other)
 
     def __pow__(self, p: Any) -> Interval:
         if np.ndim(p):
-            return self.plain**p
+            return self.plain.__pow__(p)
         return self.result(self.coefficient**p, product({}, self.monomial, p), self.plain**p)
 
     def exp(self) -> Interval:

@@ -89,6 +89,33 @@ class Samples:
                 tested += 1
         return tested
 
+    def check_hessian(self, m, M, seed=None, count=5):
+        """Second differences along the Hessian's extreme directions, which random pairs seldom find."""
+        seed = np.ones(()) if seed is None else seed
+        edges = np.cumsum([x.size for x in self.variables])
+        free = flat([np.full(x.shape, x not in self.held) for x in self.variables])
+
+        def gradient(point):
+            parts = [
+                p.reshape(x.shape) for p, x in zip(np.split(point, edges[:-1]), self.variables, strict=True)
+            ]
+            trace = self.tape(
+                [(p + p.T) / 2 if x.symmetric else p for p, x in zip(parts, self.variables, strict=True)]
+            )
+            return self.gradient(trace, seed)[free] + 0 * np.sum(trace.outputs[0])
+
+        for a, b, *_, noise in self.pairs(count if free.any() else 0):
+            point = 0.5 * flat(a) + 0.49 * flat(b) + 0.01 * flat(self.point())
+            steps = [h * np.eye(edges[-1])[free] for h in (1e-5, 3e-5)]
+            fine, coarse = (
+                np.array([gradient(point + d) - gradient(point - d) for d in s]) / (2 * s.max())
+                for s in steps
+            )
+            if np.abs(fine - coarse).max() < 1e-5 * np.abs(fine).max() < 10:  # no kink or pole is near
+                values = np.linalg.eigvalsh((fine + fine.T) / 2)
+                error = 1e-3 * np.abs(values).max() + 1e3 * noise
+                assert -m - error <= values[0] and values[-1] <= M + error
+
     def check_map(self, bounds, count=20):
         for a, b, first, last, noise in self.pairs(count):
             seed = self.rng.standard_normal(self.expr.shape)

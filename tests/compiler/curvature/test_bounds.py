@@ -133,6 +133,15 @@ def test_several_variables_on_a_box(formula, lo, hi):
     assert_tight(found, *extremes(np.stack(entries, -1).reshape(-1, 3, 3)))
 
 
+@pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array])
+def test_signs_of_a_matrix_above_a_chain_do_not_cancel(wrap):
+    x, mixing = nc.Variable(300), wrap(np.eye(300) - np.eye(300, k=1))
+    for expr in (nc.log_sum_exp(mixing @ nc.sin(x)), nc.log_sum_exp(nc.sin(x) @ mixing)):
+        m, M, _ = bound(resolved(expr), Domain())
+        Samples(resolved(expr), Domain(), rng).check_hessian(m, M, count=1)
+        assert 1 <= m < INF
+
+
 def test_polynomials_of_many_variables():
     x, y = nc.Variable(200), nc.Variable(200)
     domain = box((x, -1, 1), (y, -1, 1))

@@ -115,8 +115,8 @@ def check_saddle(phi, trees, domain):
     in_x = Samples(phi, domain, trees.rng, [trees.y])
     in_y = Samples(phi, domain, trees.rng, [trees.t, trees.x, trees.Z])
     bounds = curvature.saddle_bounds(phi, trees.y, domain)
-    in_x.check_bound(bounds.m, bounds.M, count=15)
-    in_y.check_bound(bounds.concavity, bounds.concavity, count=15)
+    in_x.check_hessian(bounds.m, bounds.M, count=3)
+    in_y.check_hessian(bounds.concavity, bounds.concavity, count=3)
     if curvature.concavity_in(phi, trees.y, domain) == "proved":
         in_y.check_convex(-1, 15)
     return ["saddle"]
@@ -146,12 +146,15 @@ def check_tree(seed):
         m, M, basis = curvature.bound(expr, domain)
         assert m >= 0 and M >= 0 and (basis == "none") == (max(m, M) == np.inf)
         claims += ["bound"] * bool(min(m, M) < np.inf and samples.check_bound(m, M))
+        samples.check_hessian(m, M)
         if expr.is_smooth and trees.y in set(samples.variables):
             claims += check_saddle(expr, trees, domain)
     elif expr.is_smooth:
         bounds = curvature.map_bounds(expr, domain, (1.0, 1.0, 1.0, True))
         samples.check_map(bounds)
         samples.check_bound(bounds.m, bounds.M, trees.rng.dirichlet(np.full(N, 0.3)))
+        samples.check_hessian(bounds.m, bounds.M, np.eye(N)[seed % N])
+        samples.check_hessian(bounds.bend, bounds.bend, np.array([0.6, -0.48, 0.64]))
         claims += ["map"] * (bounds.bend < np.inf)
     return claims
 
