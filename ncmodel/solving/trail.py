@@ -38,7 +38,7 @@ def extended(trail: Sequence[Footprint], last: Footprint) -> list[Footprint]:
 
 
 def predicted(trail: Sequence[Footprint], parameters: Array) -> Array | None:
-    """By the polynomial whose degree would best have foreseen the last answer; None if none would have helped."""
+    """By the degree of polynomial that best foresaw the last answer; None if that degree is 0."""
     places = positions(trail, parameters)
     if len(places) < 3:
         return None

@@ -10,6 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner
 from ncmodel.proximal.base import ProxJacobian, ProxPoint
+from ncmodel.solvers.fast.masked_gram import MaskedGram
 from ncmodel.solvers.fast.point import Nonsmooth, Point, slope
 from ncmodel.solvers.fast.scaling import SMALL
 from ncmodel.solvers.fast.secant_jacobian import SecantJacobian
@@ -105,19 +106,24 @@ class LimitedMemory(QuasiNewton):
     def __init__(self, size: int, sigma: float, pairs: int = PAIRS) -> None:
         super().__init__(size, sigma)
         self._pairs = max(3, min(pairs, MOST_ENTRIES // (2 * size)))
-        self._rows = np.empty((2 * self._pairs, size))
-        self._gram = np.zeros((2 * self._pairs, 2 * self._pairs))  # W W^T
-        self._scaled = np.zeros_like(self._gram)  # the part of K that is divided by sigma
-        self._fixed = np.zeros_like(self._gram)
+        self._buffer = np.empty((1 + 2 * self._pairs, size))  # a spare row, then W
+        self._gram = MaskedGram(2 * self._pairs)
+        self._scaled = np.zeros((2 * self._pairs, 2 * self._pairs))  # the part of K that is divided by sigma
+        self._fixed = np.zeros_like(self._scaled)
+        self._unseen: tuple[int, float, float] | None = None  # the row of the last y, <s, y> and <s, s>
+
+    @property
+    def _rows(self) -> Array:
+        return self._buffer[1:]
 
     def moved(self, size: int, before: Array, after: Array) -> QuasiNewton:
-        model = super().moved(size, before, after)
+        model, old = super().moved(size, before, after), self._compact()[0]
+        rows = np.zeros((len(old), size))
+        rows[:, after] = old[:, before]
         for age in range(max(self.stored - self._pairs, 0), self.stored):
-            pair = np.zeros((2, size))
             i = 2 * (age % self._pairs)
-            pair[:, after] = self._rows[i : i + 2, before]
-            if inner(pair[0], pair[1]) > 0.5 * self._gram[i, i + 1]:
-                model.store(pair[0], pair[1])
+            if inner(rows[i], rows[i + 1]) > -0.5 * self._fixed[i + 1, i + 1]:
+                model.store(rows[i], rows[i + 1])
         return model
 
     def _compact(self) -> tuple[Array, Array]:
@@ -138,17 +144,17 @@ class LimitedMemory(QuasiNewton):
         i = 2 * (self.stored % self._pairs)
         self.stored += 1
         k = 2 * min(self.stored, self._pairs)
-        rows, gram, scaled = self._rows, self._gram, self._scaled
+        rows, scaled = self._rows, self._scaled
         rows[i], rows[i + 1] = s, y
-        gram[i, :k] = gram[:k, i] = scaled[i, :k] = scaled[:k, i] = rows[:k] @ s
-        gram[i + 1, :k] = gram[:k, i + 1] = rows[:k] @ y
+        self._gram.stale.update((i, i + 1))
+        scaled[i, :k] = scaled[:k, i] = rows[:k] @ s
+        self._fixed[i + 1, i + 1] = -scaled[i, i + 1]
         scaled[i + 1] = scaled[:, i + 1] = 0.0  # K pairs each s with the older y only
-        self._fixed[i + 1, i + 1] = -gram[i, i + 1]
 
     def free_step(self, gradient: Array, shift: float) -> Array:
         rows, middle = self._compact()
-        k, t = len(rows), 1 / (self.sigma + shift)
-        step: Array = np.linalg.solve(middle - t * self._gram[:k, :k], rows @ gradient) @ rows
+        t = 1 / (self.sigma + shift)
+        step: Array = np.linalg.solve(middle - t * self._gram(rows, None), rows @ gradient) @ rows
         step *= t
         step += gradient
         step *= -t
@@ -160,12 +166,68 @@ class LimitedMemory(QuasiNewton):
         t, weights = 1 / (self.sigma + shift), np.zeros(len(rows))
 
         def correct(jacobian: ProxJacobian, d: Array, w: Array) -> Array:
-            change = np.linalg.solve(middle - t * jacobian.gram(rows), rows @ d - middle @ weights)
+            diagonal = jacobian.diagonal()
+            gram = jacobian.gram(rows) if diagonal is None else self._gram(rows, diagonal)
+            change = np.linalg.solve(middle - t * gram, rows @ d - middle @ weights)
             weights[:] += change
             move: Array = (t * change) @ rows
             return move
 
         return correct
+
+    def learn(self, s: Array, y: Array, ss: float, yy: float) -> None:
+        sy = inner(s, y)
+        if self.jacobian is None or not sy > 1e-10 * math.sqrt(ss * yy):
+            self._unseen = None
+            super().learn(s, y, ss, yy)
+        elif (diagonal := self.jacobian.diagonal()) is not None:
+            self.sigma = max(inner(y, diagonal * y) / sy, sy / ss)
+            self.store(s, y)
+        else:  # <y, P y> comes with the next step's Gram matrix
+            self.sigma, self._unseen = max(self.sigma, sy / ss), (2 * (self.stored % self._pairs) + 1, sy, ss)
+            self.store(s, y)
+
+    def propose(self, h: Nonsmooth, at: Point, gradient: Array, shift: float, floor: float) -> ProxPoint:
+        origin, jacobian = at.origin, self.jacobian
+        unseen, self._unseen = self._unseen, None
+        if jacobian is None or not self.stored or jacobian.diagonal() is not None:
+            return super().propose(h, at, gradient, shift, floor)
+        gram = None
+        if origin is not None and origin.jacobian is jacobian:
+            np.add(gradient, origin.subgradient, out=self._buffer[0])
+            gram = jacobian.gram(self._buffer[: 1 + 2 * min(self.stored, self._pairs)])
+        if unseen is not None:
+            row, sy, ss = unseen
+            seen = jacobian.gram(self._rows[row : row + 1])[0, 0] if gram is None else gram[row + 1, row + 1]
+            self.sigma = max(float(seen) / sy, sy / ss)
+        z = None if gram is None else self._from_here(h, at, gradient, shift, floor, gram)
+        return z or super().propose(h, at, gradient, shift, floor)
+
+    def _from_here(
+        self, h: Nonsmooth, at: Point, gradient: Array, shift: float, floor: float, gram: Array
+    ) -> ProxPoint | None:
+        """The step with the prox linearised at x itself, which saves the prox of the gradient step.
+
+        `gram` is that of gradient + subgradient and of W, under the Jacobian of the prox that gave x.
+        """
+        rows, middle = self._compact()
+        x, t = at.x, 1 / (self.sigma + shift)
+        weights = np.linalg.solve(middle - t * gram[1:, 1:], -t * gram[0, 1:])
+        for is_last in (False, False, True):
+            u = x - t * (gradient - weights @ rows)
+            if not math.isfinite(inner(u, u)):
+                break
+            z = h.prox(u, t)
+            d = z.point - x
+            descent = slope(at, gradient, z, d, floor)
+            # At the model's minimiser, its fall is at least half of the descent.
+            if descent < 0 and self.form(d) + shift * inner(d, d) < -1.4 * descent:
+                self.jacobian = z.jacobian
+                return z
+            if is_last or z.jacobian is None:
+                break
+            weights += np.linalg.solve(middle - t * z.jacobian.gram(rows), rows @ d - middle @ weights)
+        return None
 
 
 class FullMemory(QuasiNewton):

@@ -31,15 +31,21 @@ def steps(run: Run[Composite]) -> Steps:
     x = h.project(np.asarray(run.start, float))
     index, outcome, is_final = np.empty(0, int), None, False
     memory: dict[str, Any] = run.memory.setdefault("working set", {})
+    # Along a path, the last solve's gradient is as good a guide to the first set as a new one.
+    gradient = (
+        memory.pop("gradient", None) if "sizes" in run.memory or not tolerances.automatic & {"tol"} else None
+    )
     for _ in range(50):
-        at = problem.evaluate(x)
-        run.counts.gradient_calls += 1
+        is_guessed = outcome is None and gradient is not None
+        at = None if is_guessed else problem.evaluate(x)
         run.counts.prox_calls += 1
-        gradient = at.pullback(1.0, None) if math.isfinite(at.value) else np.full(x.size, math.inf)
+        if at is not None:
+            run.counts.gradient_calls += 1
+            gradient = at.pullback(1.0, None) if math.isfinite(at.value) else np.full(x.size, math.inf)
         if not 0 < length(gradient) < math.inf:
             break
         if outcome is None:
-            set_defaults(run, (x, at, gradient))
+            set_defaults(run, None if at is None else (x, at, gradient))
         step = 1e-8 * (length(x) or 1.0) / length(gradient)
         nearby = h.prox(x - step * gradient, step)
         residual = gradient + nearby.subgradient
@@ -50,6 +56,7 @@ def steps(run: Run[Composite]) -> Steps:
             subgradient[index] = outcome.iterate.subgradient
             stationarity = length(gradient + subgradient)
             if stationarity <= tolerances.tol:
+                memory["gradient"] = gradient
                 return Outcome(
                     Iterate(x, outcome.iterate.value, stationarity, subgradient=subgradient), "converged"
                 )
