@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ncmodel.atoms.powers import FixedPower
 from ncmodel.compiler.assembly import Assembly
 from ncmodel.compiler.blocks import add_function, add_sums, add_trace
 from ncmodel.compiler.layout import Layout
@@ -57,6 +58,14 @@ class Absorber:
             np.isfinite(box.lower).all() or np.isfinite(box.upper).all()
         )
         return bool(eager or is_simplex) and add_sums(self.h, sums, bool(equality), part.report)
+
+    def add_edges(self, nodes: Sequence[Expression]) -> list[Expression]:
+        """Bound the bases of powers such as x**1.5: only they can be stationary on the edge of a domain."""
+        powers = [n for n in nodes if isinstance(n, FixedPower) and n.exponent > 1 and n.exponent % 1]
+        offers = [(node, as_selection(node.args[0], self.layout)) for node in powers]
+        return [
+            n for n, base in offers if base is not None and self.h.add_separable(base, Separable(n.size, 0.0))
+        ]
 
     def add_spheres(self, part: Part) -> bool:
         """A bound on a sum of squares is a ball, whose multiplier is that of the square times its slope."""

@@ -97,6 +97,8 @@ class General(Lowered):
                 guarded = guarded or (isinstance(node, Atom) and bool(node.domain()))
         positive = {node.args[0] for node in nodes if isinstance(node, LogDet)}
         self.absorber.absorb(model.parts, guarded, positive)
+        for power in self.absorber.add_edges(nodes):
+            model.steps.append(f"Absorbed the domain of {text(power, 60)}, outside which it has no value.")
         self.h = self.absorber.h.function()
         self.domain = domain_of(self.h, self.layout, self.absorber.h)
         if absorbed := dict.fromkeys(part.text for part in model.parts if part.absorbed):

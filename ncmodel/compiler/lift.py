@@ -151,5 +151,6 @@ def refusal(kink: Expression, sign: int, is_root: bool, where: str) -> str:
     return (
         f"{name} is nonsmooth, and the expression around it may fall as it rises, so it is being maximised "
         "there and its kinks may be concave. It can stand only inside nondecreasing functions, and on the "
-        "small side of <=. Rewrite the model, or use a smooth form such as sqrt(x**2 + 1e-6)."
+        "small side of <=. Use a smooth form: sqrt(x**2 + 1e-6) for abs, logistic for pos, "
+        "or log_sum_exp for max."
     )

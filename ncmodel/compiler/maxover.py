@@ -2,45 +2,37 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ncmodel.atoms.arithmetic import Combination, Multiply, combine, expand
-from ncmodel.atoms.layout import Reshape, reshaped
+from ncmodel.arrays import Array
+from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.maxima import MaxOver, Support
-from ncmodel.atoms.products import MatMul, vdot
-from ncmodel.atoms.sums import Sum
+from ncmodel.atoms.products import vdot
 from ncmodel.compiler import curvature
-from ncmodel.compiler.absorb import Absorber
-from ncmodel.compiler.conditions import Translator, as_condition
+from ncmodel.compiler.adjoints import affine_parts
+from ncmodel.compiler.choices import Resolve, bad_set, choices_of
 from ncmodel.compiler.domain import Domain
-from ncmodel.compiler.layout import Layout
-from ncmodel.compiler.lift import Lifter
 from ncmodel.compiler.model import Condition, InnerMaximum, Model, Part
-from ncmodel.compiler.nodes import Adjoint
-from ncmodel.compiler.regions import domain_of, product_of
+from ncmodel.compiler.regions import product_of
 from ncmodel.compiler.split import Splitter
 from ncmodel.compiler.terms import (
     depends_on,
     linear_split,
-    rebuilt,
     substitute,
+    uniform,
     variables_of,
     weighted_sum,
     written_as,
 )
-from ncmodel.errors import CurvatureError, DomainError
-from ncmodel.expressions.atom import Atom, Linear, Multilinear
-from ncmodel.expressions.constraints import Constraint, declared_constraints
+from ncmodel.errors import CurvatureError
+from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
-from ncmodel.expressions.leaves import Constant, Variable
+from ncmodel.expressions.leaves import Constant
 from ncmodel.expressions.text import text
-from ncmodel.proximal import NormBall, Separable
-
-Resolve = Callable[[Expression], Expression]
+from ncmodel.proximal import GroupNorm, NormBall, ProxFunction, Separable, SupportFunction
 
 
 def check_bound_variables(roots: Sequence[Expression], maxima: Sequence[MaxOver]) -> None:
@@ -79,21 +71,20 @@ class MaxCompiler:
 
     def compile(self, node: MaxOver) -> Expression:
         y, user = node.y, written_as(node)
-        absorber, kept = self.choices(node)
-        choices = absorber.h.function()
-        if choices.diameter() == math.inf:
-            raise UnboundedSet(
-                f"The set of {text(y)} in {text(user)} is unbounded, or has no bounds that show otherwise; "
-                "max_over needs a compact set. Give y bounds, a simplex or a ball.",
-                user,
-            )
-        pairs = linear_split(Splitter([])(node.args[0]), 1.0)
-        outside = [pair for pair in pairs if not depends_on(pair[1], y)]
-        phi = combine([weighted_sum(pair for pair in pairs if depends_on(pair[1], y))])
+        choices, of_y, kept = choices_of(node, self.resolve)
+        inside, outside = [], []
+        for weights, summand in linear_split(Splitter([])(node.args[0]), 1.0):
+            if not depends_on(summand, y):
+                outside.append((weights, summand))
+            elif (priced := self.priced_penalty(summand, -weights)) is not None:
+                inside.append((-np.ones(()), priced))
+            else:
+                inside.append((weights, summand))
         for part in kept:
-            penalty, pairing = self.dualised(part, user)
+            penalty, pairing = self.priced_constraint(part, node)
             outside.append((np.ones(()), penalty))
-            phi = phi - pairing
+            inside.append((-np.ones(()), pairing))
+        phi = weighted_sum(inside)
         parts = affine_parts(phi, y)
         if parts is not None:
             core: Expression = Support((parts[0] + parts[0].T) / 2 if y.symmetric else parts[0], choices)
@@ -103,37 +94,17 @@ class MaxCompiler:
             )
         else:
             core = MaxOver(y, phi, [])
-            of_y = domain_of(choices, absorber.layout, absorber.h)
             self.inner[core] = InnerMaximum(
                 node, phi, choices, of_y, None, self.check_concave(node, phi, of_y)
             )
         core.written, core.origin = user.written, user
         return weighted_sum([(np.ones(()), core), *outside])
 
-    def choices(self, node: MaxOver) -> tuple[Absorber, list[Part]]:
-        """The part of y's set that has a projection, and the constraints that are left."""
-        own = Model([node.y], Constant(0.0))
-        lifter = Lifter(own, Domain)
-        for constraint in (*declared_constraints(node.y), *node.constraints):
-            condition = as_condition(constraint, self.resolve, "constraint")
-            Translator(condition, own, lifter).translate(Splitter([])(condition.body), False)
-        if own.auxiliaries or own.contradiction:
-            raise unsupported_set(own.contradiction or own.conditions[0].text, written_as(node))
-        absorber = Absorber(Layout([node.y]), eager=True)
-        absorber.absorb(own.parts, guarded=True)
-        return absorber, own.kept
-
-    def dualised(self, part: Part, user: Expression) -> tuple[Expression, Expression]:
+    def priced_constraint(self, part: Part, node: MaxOver) -> tuple[Expression, Expression]:
         """Lagrange duality: a(y) in S adds min over u of (the support of S at u) - <u, a(y)>."""
-        function, is_cone = part.function, isinstance(part.function, Separable)
-        assert part.condition is not None
-        convex = part.argument.degree == 1 or (
-            part.condition.constraint.relation != "=="
-            and is_cone
-            and curvature.is_convex(part.argument, Domain())
-        )
-        if not convex or not isinstance(function, (Separable, NormBall)):
-            raise unsupported_set(part.text, user)
+        function = part.function
+        if not isinstance(function, (Separable, NormBall)):
+            raise bad_set(node, f"cannot take {part.text} beside its other constraints")
         price = self.model.add_auxiliary((function.size,), None)
         self.model.steps.append(f"Priced {part.text} by {price}, as the set has no projection with it.")
         if isinstance(function, NormBall):
@@ -141,6 +112,24 @@ class MaxCompiler:
         if np.all(function.lower < 0):
             self.model.conditions.append(Condition(Constraint("<=", 0.0, price), -price, "lifting"))
         return Constant(0.0), vdot(price, part.argument)
+
+    def priced_penalty(self, kink: Expression, weights: Array) -> Expression | None:
+        """A norm of an affine map a is the maximum of <u, a> over its dual ball; u becomes a variable."""
+        if not isinstance(kink, Kink) or (weights < 0).any() or any(arg.degree > 1 for arg in kink.args):
+            return None
+        function, argument = kink.penalty(uniform(weights))
+        if isinstance(function, Separable):
+            ball: ProxFunction = Separable(function.size, function.left, function.right)
+        elif isinstance(function, GroupNorm):
+            ball = NormBall(function.rows, function.columns, function.weight, function.p / (function.p - 1))
+        elif isinstance(function, SupportFunction):
+            ball = function.set
+        else:
+            return None
+        price = self.model.add_auxiliary((function.size,), None)
+        self.model.parts.append(Part("constraint", ball, price, f"the dual ball of {text(kink, 60)}"))
+        self.model.steps.append(f"Priced {text(kink, 60)}, which has a kink, by {price}.")
+        return vdot(price, argument)
 
     def check_concave(self, node: MaxOver, phi: Expression, of_y: Domain) -> bool:
         user, outer = written_as(node), self.domain()
@@ -168,59 +157,3 @@ class MaxCompiler:
         doubt = "" if verdict == "proved" else " Concavity was neither proved nor refuted, and is assumed."
         self.model.steps.append(f"{text(user, 60)} takes an inner solve over {text(node.y)}.{doubt}")
         return verdict == "proved"
-
-
-class UnboundedSet(CurvatureError, DomainError):
-    """A max_over whose set is not compact."""
-
-
-def unsupported_set(name: str, user: Expression) -> CurvatureError:
-    return CurvatureError(
-        f"{name} cannot be part of the set of a max_over, which must be convex and not empty. It takes "
-        "bounds, linear and smooth convex constraints, norm balls and eigenvalue bounds.",
-        user,
-    )
-
-
-def affine_parts(phi: Expression, y: Variable) -> tuple[Expression, Expression | None] | None:
-    """(G, c) with phi = <G, y> + c, neither depending on y; None if phi is not affine in y."""
-    at_zero: dict[Expression, Expression | None] = {y: None}  # of the nodes that depend on y; None is 0
-    order = [node for node in walk([phi], lambda node: not node.degree) if isinstance(node, Atom)]
-    for node in order:
-        moving = [arg for arg in node.args if arg in at_zero]
-        if not moving:
-            continue
-        if not (isinstance(node, Linear) or (isinstance(node, Multilinear) and len(moving) == 1)):
-            return None
-        zeros = [arg for arg in moving if at_zero[arg] is None]
-        vanishes = len(zeros) == (len(node.args) if isinstance(node, Linear) else 1)
-        values = {arg: Constant(np.zeros(arg.shape)) if (v := at_zero[arg]) is None else v for arg in moving}
-        at_zero[node] = None if vanishes else rebuilt(node, values)
-    bars: dict[Expression, list[Expression]] = {phi: [Constant(1.0)]}
-    for node in reversed(order):
-        if node in at_zero:
-            bar = combine(bars[node])
-            for k, arg in enumerate(node.args):
-                if arg in at_zero:
-                    bars.setdefault(arg, []).append(adjoint(node, k, bar))
-    return expand(combine(bars.get(y, [])), y.shape), at_zero.get(phi, phi)
-
-
-def adjoint(node: Atom, k: int, bar: Expression) -> Expression:
-    """As an expression, in ordinary atoms where it can be: the curvature rules know those."""
-    arg = node.args[k]
-    others = [] if isinstance(node, Linear) else [other for j, other in enumerate(node.args) if j != k]
-    if isinstance(node, Reshape):
-        return reshaped(bar, arg.shape)
-    if isinstance(node, Sum):
-        return expand(reshaped(bar, node.kept_shape), arg.shape)
-    if isinstance(node, Combination) and arg.shape == node.shape:
-        return combine([bar], [node.coefficients[k]])
-    factor = bar if bar.degree else Constant(bar.value)
-    if (isinstance(node, Multiply) and arg.shape == node.shape) or (
-        isinstance(node, MatMul) and not node.shape
-    ):
-        return Multiply(factor, others[0], warn=False).simplified()
-    if isinstance(node, MatMul) and (others[0].ndim == 2 or arg.ndim == 1):
-        return MatMul(others[0].T, factor) if k else MatMul(factor, others[0].T)
-    return Adjoint(node, k, bar, others)

@@ -28,7 +28,7 @@ class Compiler:
     def __init__(self, objective: Expression, sign: float, constraints: Sequence[Constraint]) -> None:
         self.constraints = list(constraints)
         with collector_paused():
-            batched, conditions = batch(objective, self.constraints)
+            batched, conditions = batch(objective, list(dict.fromkeys(constraints)))
             self.source = Source(batched, sign, conditions)
         reached = walk(self.source.roots, lambda node: not node.has_parameters)
         self.parameters = [node for node in reached if isinstance(node, Parameter)]

@@ -83,6 +83,8 @@ class Resolver:
         return self.shared[key]
 
     def simplify(self, node: Atom) -> Expression:
+        if not node.size:
+            return Constant(np.zeros(node.shape))
         if not node.degree and not node.opaque:
             return self.share_constant(folded(node))
         for arg in node.args:

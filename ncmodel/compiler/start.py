@@ -15,7 +15,7 @@ from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import combine
 from ncmodel.atoms.norms import Pos
 from ncmodel.atoms.reductions import SumSquares
-from ncmodel.atoms.spectral import Eigenvalues, LogDet
+from ncmodel.atoms.spectral import Eigenvalues, LogDet, Spectrum
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.lower import Oracle
 from ncmodel.compiler.terms import substitute, written_as
@@ -92,12 +92,12 @@ class Starter:
         return self.layout.tied(moved)
 
     def guesses(self, x: Array, unset: Sequence[Variable]) -> list[Array]:
-        """Ones, or the identity under log_det, for the variables that have no start."""
-        definite = any(isinstance(node, LogDet) for node in self.restricted)
+        """Ones, or the identity where spectra count, for the variables that have no start."""
+        spectral = any(isinstance(node, (LogDet, Spectrum)) for node in self.atoms)
         guess = x.copy()
         for v in unset:
-            is_square = v.ndim == 2 and v.shape[0] == v.shape[1]
-            guess[self.layout.slices[v]] = np.eye(v.shape[0]).ravel() if definite and is_square else 1.0
+            is_matrix = spectral and v.ndim == 2
+            guess[self.layout.slices[v]] = np.eye(v.shape[0], v.shape[1]).ravel() if is_matrix else 1.0
         return [guess] if unset else []
 
     @cached_property

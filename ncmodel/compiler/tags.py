@@ -38,6 +38,21 @@ def check_tags(model: Model, domain: Domain) -> None:
         {"smooth": check_smooth, "prox": check_prox, "spectral": check_spectral}[tag.tag](
             tag, resolved, domain
         )
+    check_prox_signs(model, domain)
+
+
+def check_prox_signs(model: Model, domain: Domain) -> None:
+    """A convex term that is subtracted is not convex in the objective."""
+    for smooth in model.smooth:
+        term = smooth.term
+        if term.claim == "prox" and smooth.whole and smooth.expression.degree > 1:
+            convex = curvature.is_convex(smooth.expression, domain)
+            if not convex and curvature.refute_convexity(smooth.expression, domain):
+                raise CurvatureError(
+                    f"{term.text} is not convex in the minimised objective, so the tag prox is false. "
+                    "Check its sign, or remove the tag.",
+                    term.source,
+                )
 
 
 def check_smooth(tag: Tag, resolved: Expression, domain: Domain) -> None:

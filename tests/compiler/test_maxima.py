@@ -46,6 +46,8 @@ def test_several_maxima_and_their_shapes():
         (lambda y: [nc.norm(y) <= 2], lambda r: 2 * nc.norm(r)),
         (lambda y: [nc.norm1(y) <= 1], nc.norm_inf),
         (lambda y: [abs(y) <= 1, nc.norm1(y) <= 3], lambda r: nc.sum_largest(abs(r), 3)),
+        (lambda y: [nc.norm(np.arange(1, 13) * y) <= 1], lambda r: nc.norm(r / np.arange(1, 13))),
+        (lambda y: [y >= 0, nc.constraint(nc.sum(y) <= 1)], lambda r: nc.pos(nc.max(r))),
         (lambda y: [y >= 0, y <= 1, nc.constraint(nc.sum(y) == 4)], lambda r: nc.sum_largest(r, 4)),
     ],
 )
@@ -70,6 +72,13 @@ def test_a_concave_inner_maximum_is_huber():
     assert {"m", "Lx", "Ly", "diameter", "xi"} <= problem.compile().parameters.keys()
 
 
+def test_a_norm_of_y_that_is_subtracted_makes_a_dead_zone():
+    x, y = nc.Variable(3), nc.Variable(12, bounds=(-1, 1))
+    expected = nc.Problem(nc.minimize(nc.sum(nc.pos(abs(A @ x - B) - 0.3)))).solve()
+    problem = nc.Problem(nc.minimize(nc.max_over(y, y @ (A @ x - B) - 0.3 * nc.norm1(y))))
+    assert problem.solve(warm_start=False) == pytest.approx(expected, abs=1e-5)
+
+
 def test_a_robust_constraint():
     x, u = nc.Variable(2), nc.Variable(2)
     worst = nc.max_over(u, (np.ones(2) + u) @ x, [nc.norm(u) <= 0.5])
@@ -83,6 +92,9 @@ def test_a_robust_constraint():
     [
         (lambda x, y: nc.max_over(y, nc.sum_squares(x - y), [abs(y) <= 1]), "not concave in y"),
         (lambda x, y: nc.max_over(y, x @ y, [y >= 0]), "unbounded"),
+        (lambda x, y: nc.max_over(y, x @ y, [y >= 0, y[0] - y[1] <= 1, y[1] - y[0] <= 1]), "unbounded"),
+        (lambda x, y: nc.max_over(y, x @ y, [y >= 1, y <= 2, nc.sum(y) == 1]), "is empty"),
+        (lambda x, y: nc.max_over(y, x @ y, [abs(y) <= 2, y @ y >= 1]), "not be convex"),
         (lambda x, y: nc.max_over(y, x @ y, [abs(y) <= 1]) + nc.sum(y), "outside its max_over"),
         (lambda x, y: nc.max_over(y, x @ y, [y >= 0, y <= x]), "must be fixed"),
         (lambda x, y: -nc.max_over(y, x @ y, [abs(y) <= 1]), "being maximised"),

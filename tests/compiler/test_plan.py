@@ -92,6 +92,7 @@ def test_the_table_fits_and_names_stay_text():
         (lambda x, X: nc.prox(nc.norm1(x) + nc.sum(nc.sin(x))), r"^sin\(x\)"),
         (lambda x, X: nc.prox(nc.sum(nc.mcp(x, 1, 2))), r"^mcp\(x, 1, 2\)"),
         (lambda x, X: nc.prox(-nc.sum_squares(x)), r"^-sum_squares\(x\)"),
+        (lambda x, X: -nc.prox(nc.sum_squares(x)), r"^-prox"),
         (lambda x, X: nc.spectral(nc.normNuc(X) + X[0, 0]), r"^X\[0, 0\]"),
         (lambda x, X: nc.smooth(nc.sum_squares(x), M=1), r"sum_squares\(x\)"),
         (lambda x, X: nc.smooth(nc.sum(nc.sin(x)), m=0.5), r"sin\(x\)"),

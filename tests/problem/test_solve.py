@@ -127,6 +127,20 @@ def test_a_start_is_found_inside_every_domain(objective, answer):
     assert_allclose(x.value, answer, rtol=1e-5)
 
 
+def test_an_answer_on_the_edge_of_a_power():
+    x = nc.Variable(2, value=[3, 3])
+    problem = nc.Problem(nc.minimize(nc.sum(x**1.5) + x[0] - 3 * x[1]))
+    assert problem.solve() == pytest.approx(-4) and problem.status == "optimal" and x.value[0] == 0
+
+
+def test_empty_slices_count_for_nothing():
+    x = nc.Variable(3)
+    problem = nc.Problem(
+        nc.minimize(nc.sum_squares(x - 1) + nc.norm1(x[:0])), [x[3:] >= 2, nc.sum(x[:0]) <= 1]
+    )
+    assert problem.solve() == pytest.approx(0, abs=1e-12)
+
+
 def test_a_given_start_outside_the_domain_is_moved():
     x = nc.Variable(name="x", value=-3)
     with pytest.warns(nc.NcmodelWarning, match=r"log\(x\)"):
