@@ -12,6 +12,7 @@ BENCHMARKS = {
     "startup": "the time that importing ncmodel takes",
     "loops": "models built term by term in Python loops",
     "denoising": "total-variation denoising of an image",
+    "completion": "matrix completion with spectral penalties, up to 100000 by 50000",
     "outside": "published test sets: Hock-Schittkowski, NIST and BoxQP",
 }
 

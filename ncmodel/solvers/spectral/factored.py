@@ -24,7 +24,7 @@ from ncmodel.solvers.state import Iterate, Run
 GAP = 0.85
 # A concave penalty can reward a direction that stationarity does not ask for. Such directions are offered
 # while entries * rank^2, the cost of a polishing step, is below this.
-CHEAP = 5e7
+CHEAP = 3e7
 
 
 def suits(problem: SpectralProblem) -> bool:

@@ -77,11 +77,11 @@ class NewtonModel:
         unexplained = np.empty(len(self.weights) + 1)  # 1 - the leverage of each entry in its row
         for rows, places, B in pattern.by_row.batches(self.weights, self.right):
             if B.shape[1] < rank:
-                small = np.linalg.inv(_plus_one(B @ B.mT))
+                small = _inverses(_plus_one(_grams(B.mT)))
                 self.row_inverses[rows] = _plus_one(-B.mT @ (small @ B))
                 unexplained[places] = _diagonals(small)
             else:
-                self.row_inverses[rows] = inverse = np.linalg.inv(_plus_one(B.mT @ B))
+                self.row_inverses[rows] = inverse = _inverses(_plus_one(_grams(B)))
                 unexplained[places] = 1 - np.einsum("kij,kij->ki", B @ inverse, B)
         # Large residuals bend the model either way; counting them keeps the trust region honest.
         added = pattern.matrix(self.G.data**2).T @ _diagonals(self.row_inverses) + self.w**2
@@ -89,10 +89,10 @@ class NewtonModel:
         for cols, _, B in pattern.by_column.batches(
             self.weights * np.maximum(unexplained[:-1], 0), self.left
         ):
-            blocks = B.mT @ B
+            blocks = _grams(B)
             _diagonals(blocks)[...] += added[cols] + 1e-10 * _diagonals(blocks)
             typical += _diagonals(blocks).sum(axis=0) / pattern.shape[1]
-            self.column_inverses[cols] = np.linalg.inv(blocks)
+            self.column_inverses[cols] = _inverses(blocks)
         # Rotating both factors changes nothing. These give that null space a typical curvature.
         self.spin = np.outer(lengths, typical)
         self.spin_norms = self.spin * lengths[:, None] + self.spin.T * lengths
@@ -124,9 +124,9 @@ def solve_rows(pattern: Pattern, weights: Array, right: Array, slopes: Array) ->
         for rows, _, B in pattern.by_row.batches(weights, right):
             slope = slopes[rows][..., None]
             if B.shape[1] < right.shape[1]:
-                steps[rows] = (slope - B.mT @ np.linalg.solve(_plus_one(B @ B.mT), B @ slope))[..., 0]
+                steps[rows] = (slope - B.mT @ np.linalg.solve(_plus_one(_grams(B.mT)), B @ slope))[..., 0]
             else:
-                steps[rows] = np.linalg.solve(_plus_one(B.mT @ B), slope)[..., 0]
+                steps[rows] = np.linalg.solve(_plus_one(_grams(B)), slope)[..., 0]
     except np.linalg.LinAlgError:
         steps[:] = 0.0
     return steps
@@ -195,6 +195,23 @@ def _hessian(panel: Panel, s: Array, gradient: Array) -> Array:
 def _each(blocks: Array, rows: Array) -> Array:
     product: Array = (blocks @ rows[..., None])[..., 0]
     return product
+
+
+def _grams(blocks: Array) -> Array:
+    """B^T B for each block. The copy keeps NumPy from a symmetric kernel that is slow on small blocks."""
+    grams: Array = blocks.mT @ (blocks.copy("K") if blocks.shape[1] < 100 else blocks)
+    return grams
+
+
+def _inverses(blocks: Array) -> Array:
+    """Of positive definite blocks. Substituting in all of them at once takes half the time of `inv`."""
+    lower = np.linalg.cholesky(blocks)
+    root = np.zeros_like(lower)
+    _diagonals(root)[...] = 1 / _diagonals(lower)
+    lower *= -_diagonals(root)[..., None]
+    for i in range(1, blocks.shape[1]):
+        np.matmul(lower[:, i : i + 1, :i], root[:, :i, :i], out=root[:, i : i + 1, :i])
+    return _grams(root)
 
 
 def _diagonals(blocks: Array) -> Array:

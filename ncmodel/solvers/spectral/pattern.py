@@ -62,18 +62,18 @@ class Lines:
     """The rows (or columns) of a pattern, padded into groups of one length for batched linear algebra."""
 
     def __init__(self, count: int, own: Array, other: Array) -> None:
-        self.count, self.other = count, np.append(other, other.dtype.type(0))
+        other = np.append(other, other.dtype.type(-1))
         order = np.append(np.argsort(own, kind="stable"), len(own)).astype(own.dtype)
         lengths = np.bincount(own, minlength=count)
         starts = np.cumsum(lengths) - lengths
         growth = 1.2 if len(own) > 20_000 else 2.0  # with few entries, padding costs less than a call
         classes = np.ceil(np.log(np.maximum(lengths, 1)) / np.log(growth))
-        self.groups: list[tuple[Array, Array]] = []
+        self.groups: list[tuple[Array, Array, Array]] = []
         for each in np.unique(classes):
             lines = np.flatnonzero(classes == each)
             steps = np.arange(max(1, lengths[lines].max()))
             places = np.where(steps < lengths[lines, None], starts[lines, None] + steps, len(own))
-            self.groups.append((lines, order[places]))
+            self.groups.append((lines, order[places], other[order[places]]))
 
     def batches(self, weights: Array, factor: Array) -> Iterator[tuple[Array, Array, Array]]:
         """(lines, places, B): B[k] holds the rows of `factor` that line k meets, times sqrt(weights).
@@ -81,10 +81,13 @@ class Lines:
         `places` index the entries; padding points one past the last, and has zero rows in B.
         """
         roots, rank = np.append(np.sqrt(weights), 0.0), factor.shape[1]
-        for lines, places in self.groups:
+        even = np.ptp(roots[:-1]) <= 1e-7 * roots[0]
+        factor = np.vstack([roots[0] * factor if even else factor, np.zeros(rank)])
+        for lines, places, others in self.groups:
             count = max(1, BATCH // (rank * max(rank, places.shape[1])))
             for first in range(0, len(lines), count):
-                part = places[first : first + count]
-                met = factor.take(self.other[part], 0)
-                met *= roots[part][..., None]
-                yield lines[first : first + count], part, met
+                part = slice(first, first + count)
+                met = factor.take(others[part], 0)
+                if not even:
+                    met *= roots.take(places[part])[..., None]
+                yield lines[part], places[part], met
