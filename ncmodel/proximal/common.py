@@ -20,6 +20,8 @@ quietly = np.errstate(all="ignore")
 
 def numbers(given: Numbers, size: int, name: str) -> Numbers:
     """A float if all `size` numbers are equal, and otherwise a flat copy."""
+    if isinstance(given, (float, int)) and size and given == given:
+        return float(given)
     array = np.asarray(given, float)
     if array.size not in (1, size):
         raise ShapeError(f"{name} has {array.size} entries, where 1 or {size} are needed")
@@ -31,6 +33,11 @@ def numbers(given: Numbers, size: int, name: str) -> Numbers:
     if math.isnan(least):
         raise DataError(f"{name} contains NaN")
     return least if least == array.max() else array.flatten()
+
+
+def anywhere(truths: Any) -> bool:
+    """np.any, which is slow on the plain bool that comparing two floats gives."""
+    return truths if isinstance(truths, bool) else bool(truths.any())
 
 
 def vanishes(given: Numbers) -> bool:

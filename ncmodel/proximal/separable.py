@@ -9,7 +9,7 @@ import numpy as np
 from ncmodel.arrays import Array, inner
 from ncmodel.errors import DomainError
 from ncmodel.proximal.base import ProxFunction, ProxJacobian, ProxPoint
-from ncmodel.proximal.common import Numbers, numbers, quietly, spread_length, vanishes
+from ncmodel.proximal.common import Numbers, anywhere, numbers, quietly, spread_length, vanishes
 from ncmodel.proximal.jacobians import Deferred, Diagonal
 
 
@@ -34,21 +34,23 @@ class Separable(ProxFunction):
         self.left, self.right = numbers(left, size, "left"), numbers(right, size, "right")
         self.center, self.quadratic = numbers(center, size, "center"), numbers(quadratic, size, "quadratic")
         check_box(self.lower, self.upper)
-        if np.any(self.left > self.right) or np.any(self.quadratic < 0):
+        if anywhere(self.left > self.right) or anywhere(self.quadratic < 0):
             raise DomainError("a convex separable function needs left <= right and quadratic >= 0")
-        self._floored = bool(np.any(self.lower > -math.inf))
-        self._capped = bool(np.any(self.upper < math.inf))
+        self._floored = anywhere(self.lower > -math.inf)
+        self._capped = anywhere(self.upper < math.inf)
         self._sloped = not (vanishes(self.left) and vanishes(self.right))
         self._curved = not vanishes(self.quadratic)
         self._centered = vanishes(self.center)
-        self._even = bool(np.all(self.left == -self.right))
+        self._even = not anywhere(self.left != -self.right)
         self._straight = numbers(self.left == self.right, size, "left")  # 1 where there is no kink
         self.is_indicator = not (self._sloped or self._curved)
         self.is_zero = self.is_indicator and not (self._floored or self._capped)
         self.is_homogeneous = (
             not self._curved
-            and all(np.all((bound == 0) | np.isinf(bound)) for bound in (self.lower, self.upper))
-            and bool(np.all((self.center == 0) | ((self.left == 0) & (self.right == 0))))
+            and not any(
+                anywhere((bound != 0) & (abs(bound) < math.inf)) for bound in (self.lower, self.upper)
+            )
+            and not anywhere((self.center != 0) & ((self.left != 0) | (self.right != 0)))
         )
         self.is_cone = self.is_indicator and self.is_homogeneous
 
@@ -189,5 +191,5 @@ class Separable(ProxFunction):
 
 def check_box(lower: Numbers, upper: Numbers) -> None:
     empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
-    if np.any(empty):
+    if anywhere(empty):
         raise DomainError(f"no value lies between the bounds of entry {int(np.argmax(empty))}")

@@ -45,7 +45,7 @@ class QuasiNewton(ABC):
 
     @abstractmethod
     def corrector(self, gradient: Array, shift: float) -> Callable[[ProxJacobian, Array, Array], Array]:
-        """Newton's method on gradient + (B + shift I) d + w = 0: (P, d, w) -> the change of the prox's argument."""
+        """Newton's method on gradient + (B + shift I) d + w = 0: (P, d, w) -> the change of u."""
 
     def forget(self) -> None:
         self.stored = 0
