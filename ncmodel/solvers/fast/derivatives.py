@@ -60,6 +60,13 @@ class Jacobians:
 
             self.blocks[index] = self._probers[index].read(product, transposed)
 
+    def cost(self) -> int:
+        """The products that each move takes."""
+        couplings = self.sub.problem.couplings
+        return sum(
+            prober.cost for prober, each in zip(self._probers, couplings, strict=True) if not each.affine
+        )
+
     def times(self, d: Array) -> list[Array]:
         return [block @ d for block in self.blocks]
 

@@ -1,37 +1,37 @@
 """What to do when the quasi-Newton steps are slow: rescale the variables, and then turn to Newton's method.
 
-Each remedy is taken once the steps so far have cost about as much as it will. Costs are estimated from sizes,
-in microseconds, and never from a clock, so that a solve can be repeated exactly.
+Each remedy is taken once the steps so far have cost about as much as it will.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ncmodel.arrays import Array
 from ncmodel.solvers.fast import scaling
+from ncmodel.solvers.fast.costs import DENSE_RATE, factor_cost, product_cost
 from ncmodel.solvers.fast.derivatives import hessian_diagonal, hessian_times
 from ncmodel.solvers.fast.newton import NewtonCore
-from ncmodel.solvers.fast.newton_system import long_rows
-from ncmodel.solvers.fast.probing import MOST_ENTRIES
+from ncmodel.solvers.fast.probing import MOST_ENTRIES, TooDense
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.oracles import LeastSquares
 
 NEWTON_STEPS = 20  # that a solve is expected to need
 RESCALE_AFTER = 150
-FLOPS = 2e4  # in a microsecond, for a product of matrices
+NEWTON_AFTER = 50
 
 
 class Escalation:
     def __init__(self, sub: Subproblem, second_order: bool) -> None:
-        self.sub, self.steps = sub, 0
+        """`second_order` asks for Newton's method at once, where it can be had."""
+        self.sub, self.steps, self._is_eager = sub, 0, second_order
         self._rescale_at: float = RESCALE_AFTER if sub.point.x.size > scaling.SMALL else math.inf
-        self._newton_at: float = 1 if second_order else 50
-        self._is_costed = second_order
+        self._newton_at: float = 0 if second_order else NEWTON_AFTER
+        self._plan = self._towards_newton()
         self.second_order = False
 
     def is_due(self) -> bool:
@@ -40,19 +40,70 @@ class Escalation:
 
     def escalate(self) -> bool:
         """Whether the subproblem has a new core."""
-        sub = self.sub
         if self.steps >= self._rescale_at:
             self._rescale_at *= 4
             return self._rescale()
-        if sub.problem.saddles or any(each is None for each in self._jacobians()):
-            self._newton_at = math.inf
-            return False
-        if not self._is_costed:
-            self._is_costed, self._newton_at = True, self._newton_price()
-            return False
-        self._newton_at = self._rescale_at = math.inf
-        sub.core, self.second_order = NewtonCore(sub, self._fit()), True
-        return True
+        while self.steps >= self._newton_at:
+            try:
+                self._newton_at = next(self._plan, math.inf)
+            except TooDense:
+                self._newton_at = math.inf
+            if self._is_eager and self._newton_at < math.inf:
+                self._newton_at = 0
+        return self.second_order
+
+    def _towards_newton(self) -> Iterator[float]:
+        """Yields the number of quasi-Newton steps after which the next piece of work is worth its cost."""
+        sub = self.sub
+        problem, size = sub.problem, sub.point.x.size
+        jacobians = self._jacobians()
+        if problem.saddles or any(each is None for each in jacobians):
+            return
+        step, newton = 100 + 0.05 * (size + problem.rows) + sum(map(product_cost, sub.matrices)), 500.0
+        for jacobian, rows in zip(
+            jacobians, [*(each.outer.size for each in problem.couplings), size], strict=False
+        ):
+            if max(rows, size) > scaling.SMALL and jacobian.diagonal() is None and jacobian.matrix() is None:
+                if max(rows, size) * size > MOST_ENTRIES:  # a spectral Jacobian has to be written out
+                    return
+                step += rows**1.5 / 100
+                newton += (8 * size * rows**1.5 + size**3 / 3) / DENSE_RATE + 0.03 * rows * size
+        yield NEWTON_STEPS * newton / step
+        unknown = [
+            each for each, matrix in zip(problem.couplings, sub.matrices, strict=True) if matrix is None
+        ]
+        reading = sum(min(each.outer.size, size) / 3 for each in unknown)  # a product is a third of a step
+        fit = self._fit()
+        if fit is None and (size <= 10 or hessian_diagonal(sub, sub.point) is None):
+            reading += size / 2
+        yield reading
+        core, scale = NewtonCore(sub, fit), sub.lagrangian.scale
+        core.move_to(sub.point)
+        while True:
+            factor, is_dense = factor_cost(*self._active_part(core))
+            price = NEWTON_STEPS * ((newton + factor) / step + core.jacobians.cost() / 3)
+            if self.steps >= price or (self._is_eager and price < math.inf):
+                break
+            yield min(price, 2 * self.steps + 1) if price < math.inf else price
+        if sub.lagrangian.scale is not scale:
+            core = NewtonCore(sub, fit)
+        core.take_over(is_dense)
+        self._rescale_at, self.second_order = math.inf, True
+
+    def _active_part(self, core: NewtonCore) -> tuple[Any, list[Any]]:
+        """The Hessian and the Jacobians without the rows that are slack and the entries that h holds."""
+        diagonals = [each.diagonal() for each in self._jacobians()]
+        hessian, blocks = core.hessian.matrix, core.jacobians.blocks
+        blocks = [
+            block if slopes is None else block[np.flatnonzero(slopes < 1)]
+            for block, slopes in zip(blocks, diagonals, strict=False)
+        ]
+        if self.sub.h.is_zero or diagonals[-1] is None:
+            return hessian, blocks
+        free = np.flatnonzero(diagonals[-1])
+        return hessian[free] if hessian.ndim == 1 else hessian[free][:, free], [
+            each[:, free] for each in blocks
+        ]
 
     def _jacobians(self) -> list[Any]:
         """Of the prox of each coupling, and of h. One that is a black box gives None."""
@@ -66,40 +117,6 @@ class Escalation:
         problem = self.sub.problem
         fit = problem.least_squares() if all(each.affine for each in problem.couplings) else None
         return fit if fit is not None and fit.whole else None
-
-    def _newton_price(self) -> float:
-        """In quasi-Newton steps."""
-        sub, point = self.sub, self.sub.point
-        problem, size = sub.problem, point.x.size
-        step, newton, once = 100 + 0.05 * (size + problem.rows), 500.0, 0.0
-        dense_rows, is_sparse = 0.0, False
-        for coupling, matrix in zip(problem.couplings, sub.matrices, strict=True):
-            rows = coupling.outer.size
-            if matrix is None:
-                once += min(rows, size) / 3 * (1 if coupling.affine else 3)
-                is_sparse = True
-            elif sp.issparse(matrix):
-                step += matrix.nnz / 300
-                dense_rows += np.count_nonzero(long_rows(sp.csr_array(matrix)))
-                is_sparse = True
-            else:
-                step += matrix.size / 1500
-                dense_rows += rows
-        jacobians = self._jacobians()
-        for jacobian, rows in zip(
-            jacobians, [*(each.outer.size for each in problem.couplings), size], strict=False
-        ):
-            if size > scaling.SMALL and jacobian.diagonal() is None and jacobian.matrix() is None:
-                if max(rows, size) * size > MOST_ENTRIES:
-                    return math.inf
-                step += rows**1.5 / 100
-                newton += (8 * size * rows**1.5 + size**3 / 3) / FLOPS + 0.03 * rows * size
-        if self._fit() is None and (size <= 10 or hessian_diagonal(sub, point) is None):
-            once += size
-        newton += dense_rows * size * min(dense_rows, size) / FLOPS + is_sparse * (size > scaling.SMALL) * (
-            1000 + 5 * size
-        )
-        return once + NEWTON_STEPS * newton / step
 
     def _rescale(self) -> bool:
         """Even out the diagonal of the Hessian, as far as products with random vectors reveal it."""

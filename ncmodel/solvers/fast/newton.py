@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
+from ncmodel.proximal.jacobians import Diagonal
 from ncmodel.solvers.fast.core import Core, Trial
 from ncmodel.solvers.fast.derivatives import Hessian, Jacobians
 from ncmodel.solvers.fast.newton_system import NewtonSystem
@@ -37,12 +38,24 @@ class Sample(NamedTuple):
 class NewtonCore(Core):
     def __init__(self, sub: Subproblem, fit: LeastSquares | None) -> None:
         super().__init__(sub.lagrangian, sub.h, sub.model, sub.core.curvature)
-        self.sub, self.lam = sub, sub.core.lam
+        self.sub = sub
         self.jacobians, self.hessian = Jacobians(sub), Hessian(sub, fit)
-        self.damping = length(sub.point.gradient if sub.point.v is None else sub.point.v) / sub.reach
-        self.works = True
+        self.damping, self.works, self._is_dense = 0.0, True, False
         self._bends = fit is not None or not all(each.affine for each in sub.problem.couplings)
+        self._stiffness = np.zeros(sub.problem.rows)  # in shares of the penalty
         self._at: Array | None = None
+
+    def take_over(self, is_dense: bool) -> None:
+        sub, point = self.sub, self.sub.point
+        self.lam, self.curvature, self._is_dense = sub.core.lam, sub.core.curvature, is_dense
+        self.damping = length(point.gradient if point.v is None else point.v) / sub.reach
+        sub.core = self
+
+    def move_to(self, point: Point) -> None:
+        if self._at is not point.x:
+            self._at = point.x
+            self.jacobians.move_to(point)
+            self.hessian.move_to(point)
 
     def _step(
         self, point: Point, centre: Point, floor: float
@@ -105,6 +118,8 @@ class NewtonCore(Core):
         return new, change, (change + inner(away + s / 2, s) / self.lam) / predicted
 
     def _adapt(self, ratio: float, found: Sample, ss: float) -> None:
+        if abs(ratio - 1) > 0.5:
+            self.hessian.distrust()
         if ratio < 0.25:
             self.damping = max(2 * self.damping, -0.2 * found.change / ss)
         elif found.part < 0.02:  # the step met kinks early, so it should lean on the gradient more
@@ -123,15 +138,15 @@ class NewtonCore(Core):
         self.hessian.learn(s, y, felt)
 
     def _propose(self, point: Point, gradient: Array, shift: float, floor: float) -> Sample | None:
-        if self._at is not point.x:
-            self._at = point.x
-            self.jacobians.move_to(point)
-            self.hessian.move_to(point)
+        self.move_to(point)
         x, h, envelopes = point.x, self.h, self.sub.lagrangian.envelopes
         system = NewtonSystem(self.hessian.matrix)
         for block, each, jacobian in zip(
             self.jacobians.blocks, envelopes, point.detail.jacobians, strict=True
         ):
+            slopes = jacobian.diagonal()
+            if slopes is not None:
+                jacobian = Diagonal(slopes.size, np.minimum(slopes, 1 - self._stiffness[each.rows]))
             system.add(block, each.penalty, jacobian)
         sizes = system.sizes()
         t = 0.01 / (float(sizes.max()) + self.damping + shift)
@@ -152,7 +167,7 @@ class NewtonCore(Core):
                 free = np.flatnonzero(slopes)
                 extra[free] = (1 / slopes[free] - 1) / t
         for _ in range(60):
-            solve = system.factorise(extra + 1e-14 * sizes + (self.damping + shift), free)
+            solve = system.factorise(extra + 1e-14 * sizes + (self.damping + shift), free, self._is_dense)
             if solve is not None:
                 break
             self.damping = max(5 * self.damping, 1e-15 / t)
@@ -166,7 +181,27 @@ class NewtonCore(Core):
         path = self._path(
             point, gradient, self.damping + shift, u, tied(self.sub.problem, direction), t, floor
         )
-        return _search(path, inner(right, direction))
+        found = _search(path, inner(right, direction))
+        self._stiffness *= 0.1
+        if found.part < 0.5:
+            self._foresee_kinks(point, h.prox(u + direction, t).point - x)
+        return found
+
+    def _foresee_kinks(self, point: Point, d: Array) -> None:
+        """Give the straight pieces of lifted terms their secant curvature over a step that was cut short.
+
+        Without it the steps can meet the kinks one at a time, as along a long flat stretch of total variation.
+        """
+        detail, envelopes = point.detail, self.sub.lagrangian.envelopes
+        parts = zip(
+            self.sub.problem.couplings, envelopes, self.jacobians.blocks, detail.jacobians, strict=True
+        )
+        for coupling, each, block, jacobian in parts:
+            if coupling.kind == "lifted" and (slopes := jacobian.diagonal()) is not None:
+                rows, move = each.rows, block @ d
+                change = each(detail.at.maps[rows] + move)[1] - detail.multipliers[rows]
+                secant = np.nan_to_num(change / (each.penalty * move)).clip(0, 1) * (slopes == 1)
+                self._stiffness[rows] = np.maximum(self._stiffness[rows], secant)
 
     def _path(
         self, point: Point, gradient: Array, shift: float, u: Array, direction: Array, t: float, floor: float

@@ -90,7 +90,7 @@ class NewtonSystem:
                 sizes += np.abs(part.diagonal())
         return sizes
 
-    def factorise(self, shift: Array, free: Array | None) -> Solver | None:
+    def factorise(self, shift: Array, free: Array | None, is_dense: bool) -> Solver | None:
         """A solver for the matrix plus diag(shift) on the entries `free`; None unless that is positive definite."""
         from scipy.linalg import lapack
 
@@ -102,8 +102,7 @@ class NewtonSystem:
         size = diagonal.size
         if size == 0:
             return lambda right: right
-        crowded = sparse is not None and size < 3500 and sparse.nnz > 0.03 * size**2
-        if dense is None and size > 200 and len(rows) < 0.6 * size and not crowded:
+        if dense is None and size > 200 and len(rows) < 0.6 * size and not (is_dense and sparse is not None):
             return _low_rank_solver(diagonal, sparse, rows, self.signs)
         if size**2 > 2 * MOST_ENTRIES:
             raise TooDense

@@ -29,6 +29,7 @@ class Stopping:
     def __init__(self, sub: Subproblem) -> None:
         self.sub, self.tolerances = sub, sub.run.tolerances
         self.steps = 0
+        self.gave_up = False  # waiting for x to settle, as when an infimum is not attained
         self._extent = length(sub.point.x)
         self._row_limits: Array | None = None  # on q, for rows too small to show in its norm
         self.forget()
@@ -126,7 +127,8 @@ class Stopping:
         if anchor:
             self._unsettled = anchor.stationarity
         self._anchor = Anchor(z, self.steps, iterate.stationarity)
-        return self.steps > min(self._patience, 3000 + 5 * self._first)
+        self.gave_up = self.steps > min(self._patience, 3000 + 5 * self._first)
+        return self.gave_up
 
     def tighten(self, iterate: Iterate) -> None:
         """Report the tolerance that was really needed."""

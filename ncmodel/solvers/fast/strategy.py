@@ -177,7 +177,7 @@ class Strategy:
             wanted = not loop.iterate.x.any()
         else:
             wanted = "tol" in self.run.tolerances.automatic or loop.stopping.steps <= 2
-        return wanted and not self.problem.convex()
+        return wanted and not loop.stopping.gave_up and not self.problem.convex()
 
     def _finds_lower(self, loop: MultiplierLoop) -> Generator[Iterate, None, bool]:
         """Descend from a point close by. At a minimiser the steps lead back; at a saddle they lead lower."""

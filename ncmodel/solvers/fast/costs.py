@@ -1,0 +1,73 @@
+"""Rough costs of a step, in microseconds. They come from sizes, never from a clock, so a solve can be repeated."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ncmodel.solvers.fast.newton_system import long_rows
+from ncmodel.solvers.fast.probing import MOST_ENTRIES
+
+DENSE_RATE = 2e4  # flops in a microsecond, for products and factors of dense matrices
+SPARSE_RATE = 4e3  # the same for a sparse factor, with its flops counted within the envelope
+LARGEST_DENSE = math.isqrt(2 * MOST_ENTRIES)
+
+
+def product_cost(matrix: Any) -> float:
+    """Of a product with the matrix and one with its transpose."""
+    if matrix is None:
+        return 0.0
+    return float(matrix.nnz / 300 if sp.issparse(matrix) else matrix.size / 1500)
+
+
+def factor_cost(hessian: Any, blocks: list[Any]) -> tuple[float, bool]:
+    """Of assembling and factorising the Newton system, and whether it is better held as a dense matrix."""
+    size = hessian.shape[0]
+    dense_rows, short = 0, []
+    for block in blocks:
+        if sp.issparse(block):
+            is_long = long_rows(block)
+            dense_rows += int(is_long.sum())
+            short.append(block[np.flatnonzero(~is_long)])
+        else:
+            dense_rows += len(block)
+    dense_rows = min(dense_rows, 2 * size + dense_rows // 4)  # few more than `size` are ever active
+    if dense_rows * size > 4 * MOST_ENTRIES:
+        return math.inf, False
+    overhead = 500 * len(short)
+    dense = (
+        (size**3 / 3 + dense_rows * size**2) / DENSE_RATE + size**2 / 200
+        if size <= LARGEST_DENSE
+        else math.inf
+    )
+    if size <= 200 or (isinstance(hessian, np.ndarray) and hessian.ndim == 2) or dense_rows > 0.6 * size:
+        return overhead + dense, True
+    sparse = dense_rows**2 * size / DENSE_RATE + dense_rows * size / 100
+    if short or hessian.ndim == 2:
+        if sum(float(np.sum(np.diff(part.indptr) ** 2.0)) for part in short) > 10 * MOST_ENTRIES:
+            return overhead + dense, True
+        patterns = [abs(part).T @ abs(part) for part in short] + ([abs(hessian)] if hessian.ndim == 2 else [])
+        sparse += _sparse_cost(sp.csr_array(sum(patterns[1:], patterns[0])))
+    return overhead + min(dense, sparse), dense < sparse
+
+
+def _sparse_cost(pattern: Any) -> float:
+    """From the envelope in Cuthill-McKee order, which bounds the fill of a good ordering."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = pattern.shape[0]
+    kept = np.flatnonzero(~long_rows(pattern))  # a hub would put all rows two steps apart
+    rest = sp.csr_array(pattern[kept][:, kept] + sp.eye_array(kept.size))
+    widths = np.zeros(0)
+    if kept.size:
+        place = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
+        widths = place - np.minimum.reduceat(place[rest.indices], rest.indptr[:-1])
+    widths = widths + float(size - kept.size)
+    if widths.sum() > 20 * MOST_ENTRIES:
+        return math.inf
+    return float(
+        1000 + 2 * size + pattern.nnz / 10 + (widths @ widths + (size - kept.size) ** 3) / SPARSE_RATE
+    )
