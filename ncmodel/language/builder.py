@@ -15,12 +15,12 @@ from ncmodel.errors import DataError, ParameterError, ParseError, ShapeError
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.leaves import Parameter, Variable
 from ncmodel.language import functions, limits
-from ncmodel.language.evaluator import Evaluator, declared_names
+from ncmodel.language.evaluator import Evaluator
 from ncmodel.language.forecast import visits
 from ncmodel.language.inputs import Inputs
 from ncmodel.language.parser import syntax_tree
 from ncmodel.language.source import Locator, Source, Span, mark
-from ncmodel.language.syntax import Node, unescaped
+from ncmodel.language.syntax import Node, declared_names, unescaped
 from ncmodel.language.values import describe
 from ncmodel.language.wording import choices, quoted, suggestion
 from ncmodel.problem import Problem, maximize, minimize
@@ -177,7 +177,7 @@ class _Builder:
         """Only then can a matrix be held as its factors."""
         for statement in self.statements:
             if statement.kind in ("let", "def", "objective"):
-                for node, _, _ in visits(statement.parts[-1], frozenset(), lambda *_: 0):
+                for node, _, _ in visits(statement.parts[-1], frozenset()):
                     if (
                         node.parts[0] if node.kind == "call" else node
                     ).text in _LOW_RANK_WORDS and node.kind != "name":

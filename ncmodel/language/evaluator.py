@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,10 +14,10 @@ from ncmodel.errors import NcmodelError, ParseError
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.language import functions, limits, operations
-from ncmodel.language.budget import TOO_DEEP
-from ncmodel.language.forecast import visits
+from ncmodel.language.budget import TOO_DEEP, TOO_MANY_STEPS
+from ncmodel.language.forecast import Definition, Forecast, visits
 from ncmodel.language.source import Source, Span, mark
-from ncmodel.language.syntax import Node, unescaped
+from ncmodel.language.syntax import Node, declared_names, unescaped
 from ncmodel.language.values import Values, describe, unboxed
 from ncmodel.language.wording import quoted, suggestion
 
@@ -39,12 +38,6 @@ _NAMED_ENTRIES = 1_000_000  # a named array is kept until the model is built
 _TRIAL_STEPS = 20_000  # by then a model is large enough for a look ahead to be cheap, and a pace to be known
 
 
-class Definition(NamedTuple):
-    parameters: list[str]
-    body: Node
-    steps: float
-
-
 class Evaluator:
     def __init__(self, source: Source, statements: list[Node]) -> None:
         self.source = source
@@ -55,6 +48,7 @@ class Evaluator:
         self._statements = statements
         self._passes_left: list[int] = []  # of each loop under way, counting the present pass
         self._calls: list[Node] = []
+        self._forecast = Forecast(self.evaluate, self.names, self.definitions)
         self._has_looked_ahead = False
 
     @contextlib.contextmanager
@@ -353,7 +347,7 @@ class Evaluator:
 
     def define(self, name: str, parameters: list[str], body: Node) -> None:
         """Add a def, with its names checked and its size known, whether or not it is ever called."""
-        for node, _, local in visits(body, frozenset(parameters), lambda *_: 0):
+        for node, _, local in visits(body, frozenset(parameters)):
             if node.kind == "name" and not any(
                 node.text in known for known in (local, self.names, CONSTANTS)
             ):
@@ -361,33 +355,9 @@ class Evaluator:
                     raise self.located(self._unknown_name(node, local), node.span)
             elif node.kind == "call" and node.parts[0].kind == "name":
                 self._function(node.parts[0], local)
-        steps = self._least_steps(body, frozenset(parameters))
+        steps = self._forecast.least_steps(body, frozenset(parameters))
         self.budget.foresee(steps)
         self.definitions[name] = Definition(parameters, body, steps)
-
-    def _least_steps(self, root: Node, local: frozenset[str]) -> float:
-        total = 0.0
-        for node, times, _ in visits(root, local, self._known_length):
-            called = self.definitions.get(node.parts[0].text) if node.kind == "call" else None
-            total += times * (1 + (called.steps if called and called.body.end <= node.start else 0))
-        return total
-
-    def _known_length(self, iterable: Node, local: frozenset[str]) -> int:
-        """Of a range whose ends are simple, and are known already."""
-        if iterable.kind != "call" or iterable.parts[0].text != "range" or "range" in self.definitions:
-            return 0
-        nodes = [visit.node for visit in itertools.islice(visits(iterable, local, lambda *_: 0), 20)]
-        for node in nodes[1:]:
-            is_known = node.kind == "name" and node.text in self.names and node.text not in local
-            is_size = node.kind == "call" and node.parts[0].text in {"len", "rows", "cols"} - set(
-                self.definitions
-            )
-            if len(nodes) == 20 or not (is_known or is_size or node.kind in ("number", "chain", "bracketed")):
-                return 0
-        try:
-            return len(self.evaluate(iterable))
-        except NcmodelError:  # it is reported when its turn comes
-            return 0
 
     def _look_ahead(self, here: Node) -> None:
         """Once, add up the statements to come: many loops can pass the limit together."""
@@ -395,21 +365,8 @@ class Evaluator:
             return
         self._has_looked_ahead = True
         start = (self._calls[0] if self._calls else here).start
-        first = max(k for k, statement in enumerate(self._statements) if statement.start <= start)
-        total = 0.0
-        for statement in self._statements[first:]:
-            if statement.kind in ("let", "objective", "constraints"):
-                total += self._least_steps(statement.parts[-1], frozenset())
-                if total > limits.STEPS:
-                    self._calls.clear()
-                    with self.at(statement.parts[-1].span):
-                        self.budget.foresee(total)
-
-
-def declared_names(statement: Node) -> list[str]:
-    if statement.kind == "data":
-        return [name.text for name in statement.parts[0].parts]
-    return [statement.parts[0].text] if statement.kind in ("param", "var", "let") else []
+        if (excess := self._forecast.first_excess(self._statements, start)) is not None:
+            raise self.source.point(ParseError(TOO_MANY_STEPS), excess.span)
 
 
 def _number(text: str) -> int | float:

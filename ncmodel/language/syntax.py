@@ -33,6 +33,12 @@ class Node:
         return Span(self.start, self.end)
 
 
+def declared_names(statement: Node) -> list[str]:
+    if statement.kind == "data":
+        return [name.text for name in statement.parts[0].parts]
+    return [statement.parts[0].text] if statement.kind in ("param", "var", "let") else []
+
+
 def unescaped(text: str) -> str:
     """A string's value. A backslash that begins no escape stands for itself."""
     return _ESCAPE.sub(

@@ -261,6 +261,8 @@ class Table:
                 )
             else:
                 fault = f"{quoted(cell)} does not fit the column's decimal mark, '{mark}'. Use one mark."
+        if layout.header is None and line == layout.first_line:
+            fault += " If this line is the header, use read(..., header=True)."
         self._faults[j] = f"{self._place(line, j)}: {fault}"
         return 0.0
 
