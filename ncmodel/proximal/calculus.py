@@ -145,7 +145,7 @@ class CallableProx(ProxFunction):
     def value(self, x: Array) -> float:
         """The user's value. Rounding may put x outside the domain: the value is then read a little inside.
 
-        If it is infinite there too, the function is taken for the indicator of a set with no inside.
+        Failing that, it is read at the nearest point of the domain, and then taken for an indicator's.
         """
         found = float(self.value_of(x.copy()))
         if found != math.inf:
@@ -154,7 +154,8 @@ class CallableProx(ProxFunction):
         for share in (1e-15, 1e-12, 1e-9):
             if (found := float(self.value_of(x + share * inwards))) != math.inf:
                 return found
-        return 0.0
+        found = float(self.value_of(self.project(x)))
+        return 0.0 if found == math.inf else found
 
     def _point(self, u: Array, step: float) -> Array:
         point = np.array(self.prox_of(u.copy(), step), float).ravel()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -80,6 +81,9 @@ class Epigraph(ProxFunction):
         excess = self.inner.value(rest) - height
         if not math.isfinite(excess):
             return undefined(self.size)
+        if excess <= 0 and self._is_black_box:  # it has no Jacobian anywhere, and may have a domain
+            point = np.append(height, self.inner.project(rest))
+            return ProxPoint(point, 0.0, (u - point) / step)
         if excess <= 0:
             return ProxPoint(u.astype(float), 0.0, np.zeros(self.size), Diagonal(self.size, 1.0))
         rise, at = self._rise(height, rest, excess)
@@ -87,6 +91,10 @@ class Epigraph(ProxFunction):
         top = min(max(at.value, height + rise - rounding), height + rise + rounding)
         point, normal = np.append(top, at.point), rise / step * np.append(-1.0, at.subgradient)
         return ProxPoint(point, 0.0, normal, None if at.jacobian is None else Deferred(self._jacobian, at))
+
+    @cached_property
+    def _is_black_box(self) -> bool:
+        return self.inner.prox(np.ones(self.inner.size), 1.0).jacobian is None
 
     def _rise(self, height: float, rest: Array, excess: float) -> tuple[float, ProxPoint]:
         """The root s of inner(prox(rest, s)) - height - s, whose slope is -1 - <w, P w>."""

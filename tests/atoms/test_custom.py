@@ -182,6 +182,15 @@ def test_custom_prox_goes_wherever_the_built_in_norm_does(model):
     assert pickle.loads(pickle.dumps(own)).objective.value == pytest.approx(own.value, rel=1e-5)
 
 
+def test_a_bound_on_a_function_with_a_domain_keeps_that_domain():
+    x = nc.Variable(6)
+    total = nc.custom_prox(lambda z: np.inf if any(z < 0) else z.sum(), lambda v, t: np.maximum(v - t, 0), x)
+    for limit, shift in ((100, 0), (3, 1)):
+        x.value = None
+        solved(nc.sum_squares(x - TARGET), [total <= limit])
+        np.testing.assert_allclose(x.value, np.maximum(TARGET - shift, 0), atol=1e-5)
+
+
 def test_an_indicator_with_rounding_at_its_edge():
     x = nc.Variable(6, value=10 * TARGET)
     ball = nc.custom_prox(
