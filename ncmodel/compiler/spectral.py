@@ -182,7 +182,8 @@ class Spectral(Lowered):
         samples = as_samples(self.terms.f1, self.X)
         if samples is None:
             return oracle(total(self.terms.f1), [self.X])
-        return spectral.Sampled(*samples.positions(), oracle(samples.loss, samples.slots), samples.ridge)
+        loss = oracle(samples.loss, samples.slots)
+        return spectral.Sampled(*samples.positions(), loss, samples.ridge, samples.loss.degree <= 2)
 
     def note_steps(self) -> None:
         model, data, count = self.model, self.problem.f1, len(self.sites)
@@ -220,7 +221,7 @@ class Spectral(Lowered):
         each = [
             curvature.bound(total(own), Domain({site.values: positive})) for site, own in terms.f2.items()
         ]
-        m, M = (max((bound[k] for bound in each), default=0.0) for k in (0, 1))
+        m, M = max((b.m for b in each), default=0.0), max((b.M for b in each), default=0.0)
         return first, Bound(m, M, max((b.basis for b in each), key=BASES.index, default="proved"))
 
     @functools.cached_property

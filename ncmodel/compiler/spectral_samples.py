@@ -69,7 +69,7 @@ def as_view(node: Expression) -> View | None:
 
 def _outer_key(key: tuple[Any, ...]) -> tuple[Any, Any] | None:
     """The rows and the columns that a key picks, if it picks every pair of them."""
-    parts = [slice(None) if part is Ellipsis else part for part in (*key, slice(None))[:2]]
+    parts: list[Any] = [slice(None) if part is Ellipsis else part for part in (*key, slice(None))[:2]]
     shapes = [part.shape for part in parts if isinstance(part, np.ndarray)]
     if len(key) > 2 or not all(isinstance(part, slice | np.ndarray) for part in parts):
         return None
@@ -118,7 +118,7 @@ def summed(node: Expression) -> Expression | None:
     if isinstance(node, SumSquares):
         return FixedPower(node.args[0], 2.0)
     if isinstance(node, MatMul) and all(arg.ndim == 1 for arg in node.args):
-        return Multiply(*node.args, warn=False)
+        return Multiply(node.args[0], node.args[1], warn=False)
     return node.args[0] if isinstance(node, Sum) and node.size == 1 else None
 
 

@@ -197,12 +197,14 @@ class FactoredSpace(FactoredOracle):
         excesses = []
         for k, (panel, tangent) in enumerate(zip(self.panels, tangents, strict=True)):
             rank, slope = tangent.piece.rank, panel.block.slope
+            batch = max(4, rank // 3)
             values, self.outside[k] = tangent.outside().leading(
-                max(4, rank // 3), self.outside[k], self.depth, self.rng
+                batch + 5, self.outside[k], self.depth, self.rng
             )
-            cheap = len(panel.places) * (rank + 1 + np.arange(len(values))) ** 2 < CHEAP
-            wanted = cheap | (values > slope)
-            wanted[1:] &= np.logical_and.accumulate(values[1:] > GAP * values[:-1])
+            gaps = np.flatnonzero(values[1:] <= GAP * values[:-1])
+            places = np.arange(len(values))
+            cheap = len(panel.places) * (rank + 1 + places) ** 2 < CHEAP
+            wanted = (cheap | (values > slope)) & (places < (gaps[0] + 1 if len(gaps) else batch))
             self.offered[k] = self.outside[k][:, wanted]
             excesses.append(length(np.maximum(values - slope, 0.0)))
         return excesses

@@ -72,9 +72,11 @@ def steps(run: Run[SpectralProblem], doubly: bool) -> Steps:
             yield Iterate(point.x, point.value)
             if failures > 60:
                 return goal.give_up(Iterate(point.x, point.value))
+        del trial
         polished, iterate = yield from space.finish_round(point, L)
         if polished is not point:
-            point, streak = polished, 0
+            previous = point = polished
+            streak = 0
         yield iterate
         if outcome := goal.judge(iterate):
             return outcome

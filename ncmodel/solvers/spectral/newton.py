@@ -189,7 +189,7 @@ def _hessian(panel: Panel, s: Array, gradient: Array) -> Array:
     columns = [panel.penalty(s + nudge)[1] for nudge in np.diag(nudges)]
     hessian = (np.array(columns) - gradient) / nudges[:, None]
     upper = np.triu(hessian)  # row i is more exact than the rows of smaller values
-    return np.nan_to_num(upper + np.triu(hessian, 1).T)
+    return np.asarray(np.nan_to_num(upper + np.triu(hessian, 1).T))
 
 
 def _each(blocks: Array, rows: Array) -> Array:

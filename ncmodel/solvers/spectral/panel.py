@@ -20,7 +20,7 @@ class Panel:
     """A block, turned so that it is tall. Its pieces (factored matrices) are turned likewise."""
 
     def __init__(self, shape: tuple[int, int], data: Sampled, block: Block) -> None:
-        self.block, self.ridge = block, data.ridge
+        self.block, self.ridge, self.quadratic = block, data.ridge, data.quadratic
         self.turned = block.shape[0] < block.shape[1]
         local = []
         for count, lines, sampled in zip(

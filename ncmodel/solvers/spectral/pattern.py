@@ -45,7 +45,7 @@ class Pattern:
         tiles = []
         for top in range(0, self.shape[0], height):
             part = slice(self.starts[top], self.starts[min(top + height, self.shape[0])])
-            offsets = (self.rows[part] - np.intp(top)) * self.shape[1] + self.cols[part]
+            offsets = (self.rows[part].astype(np.intp) - top) * self.shape[1] + self.cols[part]
             tiles.append((slice(top, top + height), part, offsets))
         return tiles
 

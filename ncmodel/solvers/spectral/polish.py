@@ -33,7 +33,7 @@ class Share:
 
     def __call__(self, own: Array) -> tuple[Array, float, Array]:
         """All entries, the loss, and its gradient in all entries."""
-        entries = self.entries.copy()
+        entries = self.entries.copy() if len(own) < len(self.entries) else np.empty(len(own))
         entries[self.places] = own
         return entries, *self.loss(entries)
 
@@ -61,11 +61,12 @@ class Task(NamedTuple):
 class Polisher:
     def __init__(self, panel: Panel, rng: np.random.Generator) -> None:
         self.panel = panel
-        self.probe = rng.choice(np.array([-1, 1], np.int8), len(panel.places))
+        self.signs = 1 - 2 * rng.integers(0, 2, len(panel.places), np.int8)
+        self.separable: bool | None = None  # whether the loss seems to be a sum over entries
+        self.exact_weights: Array | None = None  # its second derivatives, if they never change
         self.radius = math.nan  # of the trust region
         self.damping = 0.0  # added to the loss's curvature where its quadratic model proved poor
         self.rank = 0  # at the end of the last polish
-        self.pruned: set[int] = set()  # the ranks at which dropping a value has been tried
 
     def fits(self, piece: LowRank) -> bool:
         return sum(piece.shape) * piece.rank**2 <= MAX_BLOCK_NUMBERS
@@ -73,7 +74,8 @@ class Polisher:
     def steps(self, task: Task, piece: LowRank) -> Iterator[State | None]:
         """Yield each trial: its state if it is accepted.
 
-        While the rank is changing, the polish ends as soon as its steps gain little next to the misfit.
+        While the rank is changing, the polish ends as soon as its steps gain little next to the misfit,
+        or to the price of a singular value.
         """
         if not piece.rank or not self.fits(piece) or not len(self.panel.places):
             return
@@ -85,15 +87,15 @@ class Polisher:
             yield trial
             if trial is not None:
                 misfit = length(state.gradient[self.panel.places]) ** 2 / (2 * task.L)
-                slow = slow + 1 if state.value - trial.value < 0.01 * misfit else 0
+                price = 0.0 if self.panel.block.f2 is None else abs(state.penalty) / state.piece.rank
+                slow = slow + 1 if state.value - trial.value < 0.01 * max(misfit, price) else 0
                 state = trial
                 if slow >= 2 and not settled:
                     break
-        while (
-            self.panel.block.f2 is not None and state.piece.rank > 1 and state.piece.rank not in self.pruned
-        ):
-            self.pruned.add(state.piece.rank)
-            state = yield from self._prune(task, state)
+        incumbent = None
+        while state is not incumbent and state.piece.rank > 1 and self.panel.block.f2 is not None:
+            incumbent = state
+            state = yield from self._prune(task, incumbent)
         self.rank = state.piece.rank
 
     def _prune(self, task: Task, incumbent: State) -> Generator[State | None, None, State]:
@@ -124,8 +126,8 @@ class Polisher:
         return incumbent
 
     def _descend(self, task: Task, state: State) -> Iterator[State | None]:
-        panel, (share, room, L, tol) = self.panel, task
-        least, idle, separable = math.inf, 0, None
+        panel, (_, room, L, tol) = self.panel, task
+        least, idle, self.separable = math.inf, 0, None
         for _ in range(MAX_STEPS):
             tangent = Tangent.at(panel, state.piece, state.gradient[panel.places])
             pull = ball_pull([tangent], room)
@@ -133,11 +135,7 @@ class Polisher:
             least, idle = (residual, 0) if residual < least else (least, idle + 1)
             if residual <= tol or (tangent.diagonal > L * state.piece.s).any():
                 return  # in the second case, a spectral step will drop a value
-            weights = self._curvature(share, state, L, 1)
-            if separable is None:
-                other = self._curvature(share, state, L, self.probe)
-                separable = length(weights - other) <= 0.1 * length(weights)
-            weights = np.maximum(weights, 0.0) + self.damping * L if separable else np.full(len(weights), L)
+            weights = self._weights(task, state)
             flattest = max(FLATTEST * L * panel.pattern.density, CAUTION * residual / length(state.piece.s))
             slope = length(state.gradient) * length(state.entries)
             noise = 20 * EPS * (abs(state.loss) + abs(state.penalty) + slope)
@@ -180,29 +178,48 @@ class Polisher:
             piece = LowRank(piece.U, piece.s * (room / length(piece.s)), piece.Vt)
         return State(piece, *share(self.panel.sample(piece)), self.panel.penalty(piece.s)[0])
 
-    def _curvature(self, share: Share, state: State, L: float, signs: Array | int) -> Array:
-        """The loss's second derivative in each entry, if it is a sum over entries."""
-        places = self.panel.places
+    def _weights(self, task: Task, state: State) -> Array:
+        """The loss's second derivative in each entry if it is a sum over entries, and else its bound L."""
+        if self.exact_weights is not None:
+            return self.exact_weights
+        places, L = self.panel.places, task.L
         own, gradient = state.entries[places], state.gradient[places]
-        nudge = signs * (1e-6 * (length(own) + length(gradient) / L) / math.sqrt(len(own)))
-        return np.nan_to_num((share(own + nudge)[2][places] - gradient) / nudge, nan=L, posinf=L, neginf=L)
+        size = (length(own) + length(gradient) / L) / math.sqrt(len(own))
+
+        def probed(signs: Array | int) -> Array:
+            nudge = signs * (size if self.panel.quadratic else 1e-6 * size)
+            change = task.share(own + nudge)[2][places] - gradient
+            return np.asarray(np.nan_to_num(change / nudge, copy=False, nan=L, posinf=L, neginf=L))
+
+        weights = probed(1)
+        if self.separable is None:
+            self.separable = length(weights - probed(self.signs)) <= 1e-3 * length(weights)
+        if not self.separable:
+            return np.full(len(weights), L)
+        if self.panel.quadratic and weights.min() >= 0:
+            self.exact_weights = weights
+        return np.maximum(weights, 0.0) + self.damping * L
 
     def _trial(self, share: Share, model: NewtonModel, move: Array, room: float, noise: float) -> State:
         """Move the short factor, and give every row of the long one a Newton step of its own."""
         pattern, places = self.panel.pattern, self.panel.places
         left, right = model.left, model.right + move
-        own = pattern.sample(left, right)
-        _, loss, gradient = share(own)
-        slope = pattern.matrix(gradient[places]) @ right + left * model.ridge_share
+        if self.exact_weights is not None:
+            gradient = model.G.data + model.weights * pattern.sample(left, move)
+        else:
+            own = pattern.sample(left, right)
+            _, loss, gradient = share(own)
+            gradient = gradient[places]
+        slope = pattern.matrix(gradient) @ right + left * model.ridge_share
         left = left - solve_rows(pattern, model.weights, right, slope)
         if model.pull:
             left = _onto_sphere(pattern, model, left, right, room)
         trial = self._state(share, LowRank.from_factors(left, right), room)
-        # The row steps trust a quadratic model of the loss: damp them when it errs.
-        moved = trial.entries[places] - own
-        bend = inner(model.weights * moved, moved) / 2
-        error = trial.loss - loss - inner(gradient[places], moved) - bend
-        self.damping = self.damping / 4 if error <= 0.5 * bend + 10 * noise else max(8 * self.damping, 1e-3)
+        if self.exact_weights is None:  # the row steps trust a quadratic model: damp them when it errs
+            moved = trial.entries[places] - own
+            bend = inner(model.weights * moved, moved) / 2
+            fits = trial.loss - loss - inner(gradient, moved) <= 1.5 * bend + 10 * noise
+            self.damping = self.damping / 4 if fits else min(max(8 * self.damping, 1e-3), 1e3)
         return trial
 
 

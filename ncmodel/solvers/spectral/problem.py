@@ -29,6 +29,7 @@ class Sampled:
     cols: Array
     loss: Smooth
     ridge: float = 0.0
+    quadratic: bool = False  # the loss is, so that its curvature is measured once
 
     def __call__(self, X: Array) -> tuple[float, Array]:
         value, slopes = self.loss(X[self.rows, self.cols])

@@ -71,7 +71,14 @@ def test_losses_and_penalties(loss, penalty):
     slope = 0.7 if loss is huber else 2.0
     f2 = {"nuclear": None, "log": log_rest(slope), "mcp": mcp_rest(slope, 3)}[penalty]
     ridge = 0.02 if loss is logistic else 0.0  # separable labels have no best fit otherwise
-    certified(SpectralProblem(shape, Sampled(rows, cols, loss(data), ridge), whole(shape, f2, slope)), 400)
+    certified(
+        SpectralProblem(
+            shape,
+            Sampled(rows, cols, loss(data), ridge, loss in (weighted, centred)),
+            whole(shape, f2, slope),
+        ),
+        400,
+    )
 
 
 @pytest.mark.parametrize("radius", [3.0, 30.0])
