@@ -19,6 +19,11 @@ PAIRS = 10
 MOST_ENTRIES = 20_000_000  # in the pairs; very large problems keep fewer
 
 
+def tempered(long: float, short: float) -> float:
+    """Between Barzilai and Borwein's two curvatures. On a curved set the longer overstates sigma."""
+    return float(max(long, short) ** 0.7 * short**0.3)
+
+
 class QuasiNewton(ABC):
     """B, a positive definite matrix that is sigma * I along directions not yet seen."""
 
@@ -199,7 +204,7 @@ class LimitedMemory(QuasiNewton):
         if unseen is not None:
             row, sy, ss = unseen
             seen = jacobian.gram(self._rows[row : row + 1])[0, 0] if gram is None else gram[row + 1, row + 1]
-            self.sigma = max(float(seen) / sy, sy / ss)
+            self.sigma = tempered(float(seen) / sy, sy / ss)
         z = None if gram is None else self._from_here(h, at, gradient, shift, floor, gram)
         return z or super().propose(h, at, gradient, shift, floor)
 
