@@ -14,6 +14,7 @@ from ncmodel.arrays import Array, length
 from ncmodel.atoms.arithmetic import combine
 from ncmodel.atoms.spectral import SingularValues
 from ncmodel.compiler import curvature
+from ncmodel.compiler.absorb import is_offered
 from ncmodel.compiler.assembly import Assembly
 from ncmodel.compiler.blocks import add_function
 from ncmodel.compiler.curvature import Bound
@@ -32,6 +33,7 @@ from ncmodel.compiler.spectral_samples import (
     summands,
     whole_scale,
 )
+from ncmodel.compiler.spectral_start import spectral_start
 from ncmodel.compiler.terms import substitute
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
@@ -123,6 +125,8 @@ class Spectral(Lowered):
         self.sites: dict[tuple[bytes, bytes], Site] = {}
         balls = []
         for part in model.parts:
+            if not is_offered(part):
+                raise NotSpectral
             if isinstance(part.function, OnSingularValues) and (view := as_view(part.argument)):
                 self.site(view).add(part, view)
             else:
@@ -262,20 +266,10 @@ class Spectral(Lowered):
         return solution
 
     def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:
-        given, known = values.get(self.X), self.X.factored
-        if isinstance(given, np.ndarray) and known is not None and np.array_equal(given, known.dense()):
-            given = known  # the last answer, which has been read as a matrix since
-        if not scatter:
-            return given
-        size = 0.0 if given is None else length(given.s if isinstance(given, LowRank) else given)
-        left, right = (rng.standard_normal((count, min(3, *self.X.shape))) for count in self.X.shape)
-        left *= size / math.sqrt(3 * self.X.size) or 1.0
-        if isinstance(given, LowRank):
-            left, right = np.hstack([left, given.U * given.s]), np.hstack([right, given.Vt.T])
-        return given + left @ right.T if isinstance(given, np.ndarray) else LowRank.from_factors(left, right)
+        return spectral_start(self.problem, total(self.terms.f1), self.X, values.get(self.X), rng, scatter)
 
     def point(self, iterate: Iterate) -> dict[Variable, Any]:
-        return {self.X: LowRank.zeros(self.X.shape) if iterate.x is None else iterate.x}
+        return {self.X: iterate.x}
 
     def report(self, iterate: Iterate) -> None:
         if iterate.multipliers is None:

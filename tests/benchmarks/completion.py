@@ -66,7 +66,8 @@ def planted(seed: int, seconds: float, shape=(100_000, 50_000), rank=5, count=5_
     fit = nc.sum_squares(X[rows[:count], cols[:count]] - data) / 2
     line = solve_within(nc.Problem(nc.minimize(fit + 10 * nc.sum(nc.log1p(nc.sigma(X))))), began, seconds)
     error = norm(X[rows[count:], cols[count:]].value - truth[count:]) / np.sqrt(len(truth) - count)
-    return f"{line}  rank {len(X.factors[1])}, held-out RMSE {error:.4f} (noise {noise}, entries {truth.std():.2f})"
+    sizes = f"noise {noise}, entries {truth.std():.2f}"
+    return f"{line}  rank {len(X.factors[1])}, held-out RMSE {error:.4f} ({sizes})"
 
 
 def main(arguments: list[str]) -> None:

@@ -115,6 +115,7 @@ def test_agreement_with_the_general_method(model):
         lambda X: (nc.normNuc(X), [X >= 0]),
         lambda X: (nc.normNuc(X), [nc.norm(X[1:], "fro") <= 1]),
         lambda X: (nc.normNuc(X[[0, 0, 1]]), []),
+        lambda X: (nc.normNuc(X), [nc.constraint(nc.sum_squares(X) <= 1)]),
     ],
 )
 def test_other_forms_go_to_the_general_methods(model):
@@ -140,7 +141,7 @@ def test_the_plan_shows_both_pairs_of_bounds():
 
 def test_a_huge_matrix_is_never_formed():
     rng = np.random.default_rng(0)
-    X, weight = nc.Variable((60_000, 40_000)), nc.Parameter(value=2.0)
+    X, weight = nc.Variable((20_000, 10_000)), nc.Parameter(value=2.0)
     rows, cols = 50 * ROWS, 70 * COLS
     data = sp.csr_array((DATA, (rows, cols)), shape=X.shape)
     solved(nc.sum_squares(nc.Variable() - 1) + nc.normNuc(nc.Variable((2, 2))))  # imports
@@ -154,7 +155,7 @@ def test_a_huge_matrix_is_never_formed():
     U, s, Vt = pickle.loads(pickle.dumps(X)).factors
     i, j = rng.choice(rows, 5), rng.choice(cols, 5)
     assert_allclose(X[i, j].value, np.einsum("kr,r,rk->k", U[i], s, Vt[:, j]))
-    assert tracemalloc.get_traced_memory()[1] < 200e6
+    assert tracemalloc.get_traced_memory()[1] < 100e6
     tracemalloc.stop()
 
 
@@ -168,6 +169,27 @@ def test_a_path_starts_warm_and_several_starts_agree():
     assert warm < problem.result.iterations
     problem.solve(starts=3, warm_start=False)
     assert [run.value for run in problem.result.runs] == pytest.approx([warm_value] * 3)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda X: nc.sum(X[MASK] - np.exp(DATA) * nc.log(X[MASK])),
+        lambda X: nc.sum(X - 2 * nc.log(X - 3)),
+        lambda X: nc.trace(X[:9]) - nc.log_det(X[:9]),
+    ],
+)
+def test_the_start_lies_inside_the_domain(fit):
+    X = nc.Variable(TRUTH.shape)
+    expected = solved(fit(X) + nc.normNuc(X), solver="AIPP").value
+    problem = solved(fit(X) + nc.normNuc(X), warm_start=False)
+    assert problem.result.solver == "D.AICG" and problem.value == pytest.approx(expected)
+
+
+def test_a_sampled_objective_without_a_lower_bound():
+    X = nc.Variable(TRUTH.shape)
+    problem = nc.Problem(nc.minimize(nc.sum(X[MASK]) + nc.normNuc(X)))
+    assert problem.solve() == -np.inf and problem.status == "unbounded"
 
 
 def test_robust_pca_recovers_a_planted_matrix():

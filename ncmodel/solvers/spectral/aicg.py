@@ -17,8 +17,9 @@ from typing import NamedTuple
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.errors import SolverError
 from ncmodel.proximal import ProxPoint
-from ncmodel.solvers.spectral.frame import DenseOracle, DensePoint, Frame, require_room
+from ncmodel.solvers.spectral.frame import DenseOracle, Frame, require_room
 from ncmodel.solvers.spectral.goal import Goal
+from ncmodel.solvers.spectral.point import DensePoint
 from ncmodel.solvers.spectral.problem import Curvatures, SpectralProblem
 from ncmodel.solvers.spectral.values import Thresholded
 from ncmodel.solvers.state import Iterate, Run, Steps
@@ -106,7 +107,7 @@ def static_steps(oracle: DenseOracle, settings: Settings, z: DensePoint) -> Iter
     while True:
         a = (1 + math.sqrt(1 + 4 * weight)) / 2
         centre = oracle.at((weight * z.x + a * x) / (weight + a)) if weight else z
-        if not math.isfinite(centre.f1):  # extrapolation left the domain of f1
+        if not math.isfinite(centre.loss):  # extrapolation left the domain of f1
             weight, x = 0.0, z.x
             continue
         solved = yield from _subproblem(oracle, settings, z, centre)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from ncmodel.errors import DomainError
 from ncmodel.linalg.lowrank import LowRank
 from ncmodel.linalg.partial_svd import subspace_svd
 from ncmodel.solvers.spectral.panel import Panel, Tangent, ball_pull, panels_of
+from ncmodel.solvers.spectral.point import FactoredPoint, Point
 from ncmodel.solvers.spectral.polish import Polisher, Share, Task
 from ncmodel.solvers.spectral.problem import Sampled, SpectralProblem
 from ncmodel.solvers.spectral.values import Penalty, observed_curvature
@@ -44,23 +44,6 @@ def suits(problem: SpectralProblem) -> bool:
     )
 
 
-@dataclass(slots=True)
-class FactoredPoint:
-    x: tuple[LowRank, ...]  # one piece for each panel
-    entries: Array
-    loss: float
-    gradient: Array  # in the entries
-    penalty: float
-
-    @property
-    def value(self) -> float:
-        return self.loss + self.penalty
-
-    @property
-    def magnitude(self) -> float:
-        return abs(self.loss) + abs(self.penalty) + length(self.gradient) * length(self.entries)
-
-
 class FactoredOracle:
     """Evaluations on factored matrices, counted."""
 
@@ -80,7 +63,7 @@ class FactoredOracle:
         for panel, piece in zip(self.panels, pieces, strict=True):
             entries[panel.places] = panel.sample(piece)
             penalty += panel.penalty(piece.s)[0]
-        return FactoredPoint(tuple(pieces), entries, *self.loss(entries), penalty)
+        return Point(tuple(pieces), entries, *self.loss(entries), penalty)
 
     def tangents(self, point: FactoredPoint) -> list[Tangent]:
         pairs = zip(self.panels, point.x, strict=True)
@@ -178,9 +161,9 @@ class FactoredSpace(FactoredOracle):
                 Task(share, room, L, 0.7 * tol / len(self.panels) ** 0.5), point.x[k]
             ):
                 if state is not None:
-                    pieces = (*point.x[:k], state.piece, *point.x[k + 1 :])
+                    pieces = (*point.x[:k], state.x, *point.x[k + 1 :])
                     penalty = elsewhere + state.penalty
-                    point = FactoredPoint(pieces, state.entries, state.loss, state.gradient, penalty)
+                    point = Point(pieces, state.entries, state.loss, state.gradient, penalty)
                 yield Iterate(point.x, point.value)
         tangents = self.tangents(point)
         self.stationarity = self.residual(tangents, self._look_outside(tangents))

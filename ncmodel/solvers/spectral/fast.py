@@ -15,8 +15,9 @@ import numpy as np
 
 from ncmodel.arrays import EPS, inner, length
 from ncmodel.solvers.spectral.factored import FactoredSpace, suits
-from ncmodel.solvers.spectral.frame import DenseOracle, DensePoint, Frame
+from ncmodel.solvers.spectral.frame import DenseOracle, Frame
 from ncmodel.solvers.spectral.goal import Goal
+from ncmodel.solvers.spectral.point import DensePoint
 from ncmodel.solvers.spectral.problem import SpectralProblem
 from ncmodel.solvers.spectral.values import observed_curvature
 from ncmodel.solvers.state import Iterate, Run, Steps
@@ -25,7 +26,7 @@ PointT = TypeVar("PointT")
 
 
 class Space(Protocol[PointT]):
-    """How iterates are held. A point has `x`, `value` and `magnitude`."""
+    """How iterates are held. Its points are `Point`s."""
 
     patience: int  # rounds without progress that make a stall
 
@@ -59,6 +60,7 @@ def steps(run: Run[SpectralProblem], doubly: bool) -> Steps:
             fell = trial.value <= point.value + 100 * EPS * point.magnitude
             if fell and seen <= 1.3 * L:
                 previous, point, remaining = point, trial, remaining - 1
+                goal.scale_of(point.value)
                 streak = streak + 1 if downhill else 0
                 L = max(L / 4 if seen < L / 100 else max(seen, 0.9 * L), 1e-150)
                 if not remaining:
@@ -114,7 +116,7 @@ class DenseSpace(DenseOracle):
         )
         move = trial.x - centre.x
         squared = inner(move, move) + (100 * EPS * size) ** 2
-        seen = observed_curvature(centre.f1, centre.gradient, trial.f1, trial.gradient, move, squared)
+        seen = observed_curvature(centre.loss, centre.gradient, trial.loss, trial.gradient, move, squared)
         return trial, seen, inner(move, trial.x - point.x) >= 0
 
     def finish_round(

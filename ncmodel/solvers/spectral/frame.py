@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ncmodel.arrays import Array, length
 from ncmodel.errors import DomainError, SolverError
 from ncmodel.linalg.decompose import fresh_svd
 from ncmodel.linalg.lowrank import LowRank
+from ncmodel.solvers.spectral.point import DensePoint, Point
 from ncmodel.solvers.spectral.problem import SpectralProblem
 from ncmodel.solvers.spectral.values import Penalty, Thresholded
 from ncmodel.solvers.state import Iterate, Run
@@ -50,23 +50,6 @@ class Frame:
         return np.concatenate([*inside, [0.0 if self.outside is None else np.vdot(self.outside, matrix)]])
 
 
-@dataclass(slots=True)
-class DensePoint:
-    x: Array
-    f1: float
-    gradient: Array
-    penalty: float = math.nan  # f2 + h; unknown at an extrapolated point
-
-    @property
-    def value(self) -> float:
-        return self.f1 + self.penalty
-
-    @property
-    def magnitude(self) -> float:
-        """The size against which `value` is rounded."""
-        return abs(self.f1) + abs(self.penalty) + length(self.gradient) * length(self.x)
-
-
 class DenseOracle:
     """Evaluations on whole matrices, counted."""
 
@@ -79,7 +62,7 @@ class DenseOracle:
     def at(self, x: Array, penalty: float = math.nan) -> DensePoint:
         self.run.counts.gradient_calls += 1
         value, gradient = self.problem.f1(x)
-        return DensePoint(x, float(value), gradient, penalty)
+        return Point(x, x, float(value), gradient, penalty)
 
     def start(self) -> tuple[DensePoint, float]:
         """The start, moved into the domain, and the size of the slopes there."""

@@ -23,9 +23,10 @@ class Goal:
             tolerances.tol = RELATIVE * run.memory.setdefault("spectral slope", slope or 1.0)
         for name in tolerances.automatic - {"tol"}:
             setattr(tolerances, name, 0.0)
+        self.bounded = run.problem.reach() < math.inf
         self.count = self.progressed = 0
         self.best: Iterate | None = None  # by residual
-        self.lowest, self.first_drop = math.inf, 0.0
+        self.lowest, self.scale = math.inf, 0.0
         self.marks: list[Iterate] = []  # the last two iterates that cut the residual tenfold
         self.met: tuple[Iterate, float, int] | None = None  # one that met a looser tolerance, that, and when
 
@@ -59,10 +60,15 @@ class Goal:
         message = f"Rounding allows no more progress, at a residual of {best.stationarity:.3g}; raise tol."
         return Outcome(best, "stalled", message)
 
+    def scale_of(self, value: float) -> float:
+        """The size of the objective: that of the first value, after a step, that was not 0."""
+        self.scale = self.scale or abs(value)
+        return self.scale
+
     def _falls_without_bound(self, iterate: Iterate) -> bool:
-        if self.count <= 2:
-            self.first_drop = max(self.first_drop, abs(iterate.value))
-        return iterate.value < -min(1e25 * (self.first_drop or 1.0), 1e150)
+        if self.bounded or not iterate.value < -min(1e25 * self.scale_of(iterate.value), 1e150):
+            return False
+        return iterate.value < -1e150 or _distance_and_size(iterate.x, iterate.x)[1] > 1e20
 
     def _is_accurate(self, iterate: Iterate) -> bool:
         """Extrapolate the distance that is left from the way covered since the residual was larger."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ncmodel.linalg.lowrank import LowRank
 from ncmodel.solvers.spectral.newton import NewtonModel, Path, solve_rows
 from ncmodel.solvers.spectral.panel import Panel, Tangent, ball_pull
 from ncmodel.solvers.spectral.pattern import Pattern
+from ncmodel.solvers.spectral.point import Point
 from ncmodel.solvers.spectral.problem import Smooth
 
 MAX_BLOCK_NUMBERS = 60_000_000  # in the rank-by-rank blocks of all rows and columns
@@ -21,6 +22,8 @@ MAX_BLOCK_NUMBERS = 60_000_000  # in the rank-by-rank blocks of all rows and col
 # Otherwise a flat penalty lets a row with few entries leap while the other factor is still wrong.
 FLATTEST, CAUTION = 1e-7, 0.1
 MAX_STEPS = 40  # between two spectral steps
+
+State: TypeAlias = Point[LowRank]  # one panel's piece and penalty, with the whole loss
 
 
 @dataclass(frozen=True)
@@ -36,19 +39,6 @@ class Share:
         entries = self.entries.copy() if len(own) < len(self.entries) else np.empty(len(own))
         entries[self.places] = own
         return entries, *self.loss(entries)
-
-
-@dataclass(slots=True)
-class State:
-    piece: LowRank
-    entries: Array
-    loss: float
-    gradient: Array
-    penalty: float
-
-    @property
-    def value(self) -> float:
-        return self.loss + self.penalty
 
 
 class Task(NamedTuple):
@@ -87,16 +77,16 @@ class Polisher:
             yield trial
             if trial is not None:
                 misfit = length(state.gradient[self.panel.places]) ** 2 / (2 * task.L)
-                price = 0.0 if self.panel.block.f2 is None else abs(state.penalty) / state.piece.rank
+                price = 0.0 if self.panel.block.f2 is None else abs(state.penalty) / state.x.rank
                 slow = slow + 1 if state.value - trial.value < 0.01 * max(misfit, price) else 0
                 state = trial
                 if slow >= 2 and not settled:
                     break
         incumbent = None
-        while state is not incumbent and state.piece.rank > 1 and self.panel.block.f2 is not None:
+        while state is not incumbent and state.x.rank > 1 and self.panel.block.f2 is not None:
             incumbent = state
             state = yield from self._prune(task, incumbent)
-        self.rank = state.piece.rank
+        self.rank = state.x.rank
 
     def _prune(self, task: Task, incumbent: State) -> Generator[State | None, None, State]:
         """Try to do without the value that the data see least.
@@ -104,7 +94,7 @@ class Polisher:
         A concave penalty charges almost nothing for a large value that hides among the unseen entries, so no
         small step removes one.
         """
-        panel, piece, radius = self.panel, incumbent.piece, self.radius
+        panel, piece, radius = self.panel, incumbent.x, self.radius
         ones = panel.pattern.matrix(np.ones(len(panel.places)))
         seen = piece.s**2 * np.einsum("ij,ij->j", piece.U**2, ones @ piece.Vt.T**2)
         kept = np.arange(piece.rank) != seen.argmin()
@@ -129,16 +119,15 @@ class Polisher:
         panel, (_, room, L, tol) = self.panel, task
         least, idle, self.separable = math.inf, 0, None
         for _ in range(MAX_STEPS):
-            tangent = Tangent.at(panel, state.piece, state.gradient[panel.places])
+            tangent = Tangent.at(panel, state.x, state.gradient[panel.places])
             pull = ball_pull([tangent], room)
             residual = tangent.residual(pull)
             least, idle = (residual, 0) if residual < least else (least, idle + 1)
-            if residual <= tol or (tangent.diagonal > L * state.piece.s).any():
+            if residual <= tol or (tangent.diagonal > L * state.x.s).any():
                 return  # in the second case, a spectral step will drop a value
             weights = self._weights(task, state)
-            flattest = max(FLATTEST * L * panel.pattern.density, CAUTION * residual / length(state.piece.s))
-            slope = length(state.gradient) * length(state.entries)
-            noise = 20 * EPS * (abs(state.loss) + abs(state.penalty) + slope)
+            flattest = max(FLATTEST * L * panel.pattern.density, CAUTION * residual / length(state.x.s))
+            noise = 20 * EPS * state.magnitude
             try:
                 trial = yield from self._search(
                     task, state, NewtonModel(panel, tangent, pull, weights, flattest), noise
@@ -148,7 +137,7 @@ class Polisher:
             if trial is None:
                 return
             yield trial
-            if not trial.piece.rank or (state.value - trial.value <= noise and idle >= 2):
+            if not trial.x.rank or (state.value - trial.value <= noise and idle >= 2):
                 return
             state = trial
 
@@ -176,7 +165,7 @@ class Polisher:
     def _state(self, share: Share, piece: LowRank, room: float) -> State:
         if length(piece.s) > room:
             piece = LowRank(piece.U, piece.s * (room / length(piece.s)), piece.Vt)
-        return State(piece, *share(self.panel.sample(piece)), self.panel.penalty(piece.s)[0])
+        return Point(piece, *share(self.panel.sample(piece)), self.panel.penalty(piece.s)[0])
 
     def _weights(self, task: Task, state: State) -> Array:
         """The loss's second derivative in each entry if it is a sum over entries, and else its bound L."""

@@ -80,7 +80,7 @@ def test_blocks_differ_and_leave_entries_free(solver, variant):
 
 @every_method
 def test_nonconvex_completion_is_certified(solver, variant):
-    problem = completion(bump=2.0)
+    problem = completion((8, 6), weight=0.8, bump=0.5, share=0.85)
     solution = solve(problem, solver, variant, tol=1e-9)
     assert solution.status == "converged"
     assert residual(problem, dense(solution)) <= 1e-9
@@ -126,7 +126,7 @@ def test_limits_return_the_best_point(solver, variant):
 
 @pytest.mark.parametrize("variant", ["relaxed", "fast"])
 def test_a_tolerance_below_rounding_stalls(variant):
-    solution = solve(completion(), "AICG", variant, tol=1e-30)
+    solution = solve(completion((8, 6), share=0.8), "AICG", variant, tol=1e-30)
     assert solution.status == "stalled"
     assert solution.iterate.stationarity < 1e-10
 
