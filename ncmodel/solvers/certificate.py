@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
@@ -40,6 +42,8 @@ def refute(run: Run[Composite], iterate: Iterate) -> str:
         if not is_subgradient(coupling.outer, g - q, p, 0.0, 1e-3 * slack + ROUNDING * length(g)):
             return f"the multiplier of {coupling.name} is not complementary"
         squares[coupling.kind] += length(q) ** 2
+    if not math.isfinite(length(gradient)):
+        gradient = np.where(held_by_bounds(problem.h, x, gradient), -iterate.subgradient, gradient)
     iterate.stationarity = length(gradient + iterate.subgradient)
     iterate.feasibility = (squares["constraint"] + squares["lifted"]) ** 0.5
     iterate.max_residual = max(iterate.max_residual, squares["max"] ** 0.5)
@@ -47,6 +51,13 @@ def refute(run: Run[Composite], iterate: Iterate) -> str:
         residuals = f"{iterate.stationarity:.3g}, {iterate.feasibility:.3g} and {iterate.max_residual:.3g}"
         return f"its residuals are {residuals}"
     return ""
+
+
+def held_by_bounds(h: ProxFunction, x: Array, gradient: Array) -> Array:
+    """The entries that an infinite slope presses against their bounds, as sqrt does at 0. They are stationary."""
+    lower, upper = h.bounds()
+    held: Array = ((gradient == math.inf) & (x <= lower)) | ((gradient == -math.inf) & (x >= upper))
+    return held
 
 
 def is_subgradient(h: ProxFunction, x: Array, w: Array, tol: float, distance: float = 0.0) -> bool:

@@ -55,14 +55,19 @@ def _sizes(run: Run[Composite], x: Array, at: Linearization, gradient: Array) ->
     slope, ascent = _slopes(run, x, at, gradient)
     rows = term_sizes(x, at) if problem.couplings else np.empty(0)
     offset = np.random.default_rng(0).standard_normal(x.size)
+    offset = offset if problem.symmetrize is None else problem.symmetrize(offset)
     offset *= (length(x) or 1.0) / (length(offset) or 1.0)
+    # At a start that is (nearly) stationary the gradient says nothing, so look a little further.
     near = problem.h.project(x + 1e-3 * offset)
-    if not slope > 0 or run.start_is_given:
-        # At a start that is (nearly) stationary the gradient says nothing, so look a little further.
-        at_near = problem.evaluate(near)
-        run.counts.gradient_calls += 1
-        nearby = _slopes(run, near, at_near, at_near.pullback(1.0, None))[0]
-        slope = max(slope, nearby) if math.isfinite(nearby + at_near.value) else slope
+    at_near = problem.evaluate(near)
+    run.counts.gradient_calls += 1
+    if math.isfinite(at_near.value):
+        other = at_near.pullback(1.0, None)
+        change = 1e3 * length(other - gradient)
+        if not run.start_is_given and length(x) < 0.1 and slope < 10 * change < math.inf:
+            slope = max(slope, 0.1 * change / (length(x) or 1.0))  # as if the start had ordinary length
+        nearby = _slopes(run, near, at_near, other)[0] if slope <= change else 0.0
+        slope = max(slope, nearby) if nearby < math.inf else slope
 
     def size(parts: Sequence[slice]) -> float:
         found = math.hypot(*(length(rows[part]) for part in parts))

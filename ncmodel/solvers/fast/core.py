@@ -45,6 +45,7 @@ class Core:
         self.oracle, self.h, self.model = oracle, h, model
         self.curvature, self.lam = curvature, 1e4 / curvature
         self.stalls_allowed = 3
+        self.is_blocked = False  # the last line search met a point where f is not finite
         self.blur = 0.0  # noise in f that its size does not explain, as when its terms cancel
 
     def descend(self, point: Point) -> Iterator[Trial]:
@@ -54,7 +55,7 @@ class Core:
         net: Iterator[tuple[Point | None, bool]] | None = None
         # Steps that are judged by gradients can wander in the noise for ever, so count those that gain nothing.
         steps, idle, least, lowest = 0, 0, math.inf, point.f + point.h
-        while idle < 30 + steps // 4:
+        while idle < 10 * self.stalls_allowed + steps // 4:
             floor = max(noise(point), self.blur)
             new, change, spent = yield from self._step(point, centre, floor)
             calls += spent
@@ -66,7 +67,7 @@ class Core:
                     idle, least, lowest = 0, residual, min(lowest, new.f + new.h)
                 if self.lam * residual <= 4 * fallen:
                     centre, calls, fallen, net = new, 0, 0.0, None
-                    self.lam = min(10 * self.lam, 1e60 / self.curvature)
+                    self.lam = min(10 * self.lam, 1e200)
                     continue
             else:
                 stalls += 1
@@ -120,7 +121,7 @@ class Core:
                 return (point if point.v is not None else None), 0.0, 1
             return None, 0.0, 0
         pull = 0.0 if away is None else inner(away, d)
-        part, calls = 1.0, 0
+        part, calls, self.is_blocked = 1.0, 0, False
         while part * part * dd > 100 * (1 + xx):
             part *= 0.3
         while calls < 30:
@@ -129,7 +130,7 @@ class Core:
             h.attach(new, target if part == 1 else None)
             calls += 1
             if new.f == math.inf:
-                part *= 0.3
+                part, self.is_blocked = 0.3 * part, True
                 yield point, False
                 continue
             change = rise(point, new, s, target.subgradient, floor)

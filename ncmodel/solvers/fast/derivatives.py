@@ -80,30 +80,47 @@ class Jacobians:
         )
 
 
-def hessian_times(sub: Subproblem, point: Point, d: Array) -> Array:
+def local_units(sub: Subproblem, point: Point) -> Array:
+    """For each entry, a distance over which f can be expected to be nearly quadratic."""
+    sizes = np.abs(point.x)
+    typical = length(sizes) / math.sqrt(sizes.size) or 1.0
+    return scaling.tied(
+        sub.problem, np.minimum(np.maximum(sizes, 0.1 * typical), sub.walls.distances(point.x))
+    )
+
+
+def hessian_times(sub: Subproblem, point: Point, d: Array, units: Array) -> Array:
     """The Hessian of f + <p, g> times a direction, by a difference of gradients."""
     problem, to_user, p = sub.problem, sub.lagrangian.to_user, point.detail.multipliers
-    d = scaling.tied(problem, d)
-    sizes = np.abs(d)
-    if not sizes.any():
+    held = point.detail.held
+    d = scaling.tied(problem, d if held is None else d * ~held)
+    if not d.any():
         return d
-    step = 1e-7 * max(inner(np.abs(point.x), sizes) / inner(sizes, sizes), 1e-2 / sizes.max())
+    step = 1e-7 / float(np.abs(d / units).max())
     for signed in (step, -step, 1e-4 * step, -1e-4 * step):  # the point may lie on the edge of the domain
         sub.run.counts.gradient_calls += 1
-        at = problem.evaluate(to_user(point.x + signed * d))
+        z = point.x + signed * d
+        at = problem.evaluate(to_user(z))
         if math.isfinite(at.value):
             change: Array = (to_user(at.pullback(1.0, p)) - point.gradient) / signed
+            if held is not None:
+                change[held] = 0.0
             if math.isfinite(inner(change, change)):
                 return change
+        sub.walls.notice(point.x, z)
     return np.zeros(d.size)
 
 
 def hessian_diagonal(sub: Subproblem, point: Point) -> Array | None:
     """The diagonal, if two probes agree that there is nothing else."""
-    first, second = (scaling.tied(sub.problem, sub.rng.uniform(0.5, 1.5, point.x.size)) for _ in range(2))
-    diagonal: Array = hessian_times(sub, point, first) / first
-    image = hessian_times(sub, point, second)
-    return diagonal if length(diagonal * second - image) <= 1e-4 * length(image) else None
+    units = local_units(sub, point)
+    first, second = (
+        units * scaling.tied(sub.problem, sub.rng.uniform(0.5, 1.5, units.size)) for _ in range(2)
+    )
+    diagonal: Array = hessian_times(sub, point, first, units) / first
+    image = hessian_times(sub, point, second, units)
+    allowed = 1e-4 * length(image) + 1e-7 * length(point.gradient)
+    return diagonal if length(diagonal * second - image) <= allowed else None
 
 
 class Hessian:
@@ -131,11 +148,22 @@ class Hessian:
             if self.matrix is not None:
                 return
 
-        def product(d: Array) -> Array:
-            return hessian_times(sub, point, d)
+        units = local_units(sub, point)
+        # H diag(units) is read, and each pair of entries of H is taken mostly from the longer difference.
+        scaled = self._prober.read(
+            lambda d: hessian_times(sub, point, units * d, units),
+            lambda d: units * hessian_times(sub, point, d, units),
+        )
+        if sp.issparse(scaled):
+            self.matrix = sp.coo_array(scaled + scaled.T)
+            self.matrix.data /= units[self.matrix.row] + units[self.matrix.col]
+            self.matrix = self.matrix.tocsr()
+        else:
+            self.matrix = (scaled + scaled.T) / (units[:, None] + units)
 
-        matrix = self._prober.read(product, product)
-        self.matrix = (matrix + matrix.T) / 2
+    def diagonal(self) -> Array:
+        entries: Array = self.matrix if self.matrix.ndim == 1 else self.matrix.diagonal()
+        return entries
 
     def times(self, d: Array) -> Array:
         product: Array = self.matrix * d if self.matrix.ndim == 1 else self.matrix @ d

@@ -19,7 +19,8 @@ RESTORING_STEPS = 300
 class Divergence:
     def __init__(self, sub: Subproblem, first: Iterate) -> None:
         self.sub, self.start, self._value, self._reach = sub, first.x, first.value, sub.reach
-        self._drop = sub.reach * max(length(sub.point.gradient), sub.core.curvature * sub.reach)
+        self.slope = max(length(sub.point.gradient), sub.core.curvature * sub.reach)  # to be expected
+        self._drop = sub.reach * self.slope
         self._marks = [(sub.point.x, first.value)] * 3  # each about 100 times as far out as the one before
         self._mark_at = 100 * sub.reach
         self._tested, self._test_at, self._wait, self._steps = sub.point.x, 1e6 * sub.reach, 100, 0
@@ -50,6 +51,10 @@ class Divergence:
         """At a stall: whether the objective has been falling towards a place where it is -inf."""
         steep = length(point.gradient) * self.sub.reach > 1e12 * self._drop
         self._direction = -point.gradient
+        if steep:  # is the steepest entry closing in on a pole at 0?
+            z = point.x * (np.abs(point.gradient) < np.abs(point.gradient).max())
+            if length(z - point.x) < 1e-9 * self._reach:
+                self.sub.lagrangian(self.sub.h.project(z))
         return steep and (
             self.sub.lagrangian.met_minus_infinity or iterate.value < self._value - 1e15 * self._drop
         )

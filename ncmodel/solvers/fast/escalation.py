@@ -14,9 +14,9 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.costs import DENSE_RATE, factor_cost, product_cost
-from ncmodel.solvers.fast.derivatives import hessian_diagonal, hessian_times
+from ncmodel.solvers.fast.derivatives import hessian_diagonal, hessian_times, local_units
 from ncmodel.solvers.fast.newton import NewtonCore
-from ncmodel.solvers.fast.probing import MOST_ENTRIES, TooDense
+from ncmodel.solvers.fast.probing import MOST_ENTRIES, OutOfReach
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.oracles import LeastSquares
 
@@ -46,7 +46,7 @@ class Escalation:
         while self.steps >= self._newton_at:
             try:
                 self._newton_at = next(self._plan, math.inf)
-            except TooDense:
+            except OutOfReach:
                 self._newton_at = math.inf
             if self._is_eager and self._newton_at < math.inf:
                 self._newton_at = 0
@@ -147,7 +147,7 @@ class Escalation:
     def _curvature_times(self, d: Array) -> Any:
         """As if every row were active."""
         sub, point = self.sub, self.sub.point
-        product = hessian_times(sub, point, d)
+        product = hessian_times(sub, point, d, local_units(sub, point))
         if sub.problem.couplings:
             to_user, at = sub.lagrangian.to_user, point.detail.at
             moved = np.array(at.pushforward(scaling.tied(sub.problem, to_user(d))))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.base import ProxJacobian
+from ncmodel.solvers.certificate import held_by_bounds
 from ncmodel.solvers.fast.point import Point
 from ncmodel.solvers.fast.saddle import InnerMaximum
 from ncmodel.solvers.oracles import Composite, Coupling, Linearization
@@ -50,6 +51,7 @@ class Detail:
     residuals: Array | None = None
     jacobians: tuple[ProxJacobian | None, ...] = ()
     maxima: tuple[Point, ...] = ()  # one for each saddle
+    held: Array | None = None  # a mask of the entries whose slope is infinite
 
 
 class Lagrangian:
@@ -59,6 +61,7 @@ class Lagrangian:
         self.inner_maxima = [InnerMaximum(saddle) for saddle in problem.saddles]
         self.hidden_size = 0.0  # of terms that cancel inside <p, g>
         self.met_minus_infinity = False
+        self._cliff = 0.0  # stands for an infinite slope against a bound
 
     def to_user(self, z: Array) -> Array:
         return z if self.scale is None else z * self.scale
@@ -94,6 +97,12 @@ class Lagrangian:
         if self.scale is not None:
             gradient = gradient * self.scale
         finite = math.isfinite(value + inner(gradient, gradient))
+        if not finite and (held := held_by_bounds(self.problem.h, x, gradient)).any():
+            self._cliff = (
+                self._cliff or 1e4 * (length(gradient[~held]) + abs(value) / (length(z) or 1.0)) or 1.0
+            )
+            gradient, detail.held = np.where(held, self._cliff * np.sign(gradient), gradient), held
+            finite = math.isfinite(value + inner(gradient, gradient))
         return Point(z, value if finite else math.inf, gradient, size, detail)
 
     def iterate(self, point: Point) -> Iterate:

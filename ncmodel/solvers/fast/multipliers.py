@@ -23,8 +23,9 @@ from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.tolerances import term_sizes
 
 # "stuck": the violation does not fall. "diverged": the subproblem has no minimum, far from feasibility.
+# "flat": the start is infeasible and has no slope.
 # "unbounded": the objective falls without end, and the violation does not keep pace.
-Ending: TypeAlias = Literal["converged", "stalled", "stuck", "diverged", "unbounded"]
+Ending: TypeAlias = Literal["converged", "stalled", "stuck", "flat", "diverged", "unbounded"]
 ROUND_REDUCTION = 0.03
 LONG_ROUND = 150  # Newton steps
 
@@ -36,6 +37,7 @@ class MultiplierLoop:
         self.stopping, self.divergence = Stopping(sub), Divergence(sub, self.iterate)
         self.escalation = Escalation(sub, second_order)
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
+        self._origin = sub.point.x
         self.is_linear = all(each.affine for each in sub.problem.couplings)
         self._decades: list[tuple[float, float]] = []  # the violation and |p|, at each tenfold fall
 
@@ -66,23 +68,35 @@ class MultiplierLoop:
                 if (verdict := self._at_stall(stalls)) is not None:
                     return verdict
             self._update(unmet)
+            if (
+                "constraint" in unmet
+                and not self.is_linear
+                and sub.point.x is self._origin
+                and self._is_flat()
+            ):
+                return "flat"
             if level and "constraint" in unmet and level.value > self.patience * level.at_halving:
                 return "stuck"
             if sub.point.f == math.inf or any(each.value > 1e30 * each.first for each in sub.levels.values()):
                 return "stalled"
 
     def _round(self) -> Generator[Iterate, None, Ending | Literal["solved", "overshot", "again"]]:
-        sub, stopping, tolerances = self.sub, self.stopping, self.sub.run.tolerances
+        sub, stopping = self.sub, self.stopping
         target = ROUND_REDUCTION * sub.residual()
         self.iterate = sub.lagrangian.iterate(sub.point)
         if stopping.reached(self.iterate):
             return "converged"
-        enough = 0.0 if "tol" in tolerances.automatic else tolerances.tol
+        if self._is_solved(sub.point, 0.0, moved=False):
+            return "solved"
         weights = sub.rows_of("constraint") if "constraint" in sub.levels else None
         allowed = max(10 * self._violation(weights), 1 + length(sub.point.x), sub.reach)
         if (self.is_linear or sub.point.x.size > scaling.SMALL) and sub.is_bounded:
             allowed = math.inf  # there is nowhere to run
-        steepest = 1e12 * max(length(sub.point.gradient), sub.core.curvature * sub.reach)
+        steepest = (
+            1e8
+            * self.divergence.slope
+            * max((each.value / each.first for each in sub.levels.values()), default=1.0)
+        )
         sub.core.stalls_allowed, scale, began = 3, sub.lagrangian.scale, stopping.steps
         for point, moved in sub.core.descend(sub.point):
             if moved:
@@ -103,11 +117,8 @@ class MultiplierLoop:
                 if self.divergence.doubts_feasibility and self.patience < math.inf:
                     self.divergence.doubts_feasibility = False
                     return "stuck"
-                if sub.levels and point.v is not None and stopping.unmet(self.iterate):
-                    if (
-                        length(point.v) <= target and self._is_accurate(point)
-                    ) or self.iterate.stationarity <= enough:
-                        return "solved"
+                if self._is_solved(point, target):
+                    return "solved"
                 if sub.levels and stopping.steps - began > 25 and self._widens():
                     return "again"
                 if stopping.steps - began > LONG_ROUND and self._eases_valley():
@@ -122,18 +133,22 @@ class MultiplierLoop:
         stopping.reached(self.iterate)
         return "stalled"
 
-    def _is_accurate(self, point: Point) -> bool:
-        """Whether the round has more to gain from new multipliers than from going on.
-
-        Otherwise the penalty can grow, and the way narrow, while x is still far from the answer. The test is
-        too dear for quasi-Newton steps.
-        """
-        sub, detail = self.sub, point.detail
-        if not self.escalation.second_order or self.iterate.stationarity <= sub.run.tolerances.tol / 10:
+    def _is_solved(self, point: Point, target: float, moved: bool = True) -> bool:
+        """Whether the round has more to gain from new multipliers than from going on."""
+        sub, detail, tolerances = self.sub, point.detail, self.sub.run.tolerances
+        if not sub.levels or point.v is None or not self.stopping.unmet(self.iterate):
+            return False
+        if moved and "tol" not in tolerances.automatic and self.iterate.stationarity <= tolerances.tol:
             return True
-        assert point.v is not None
-        gain = inner(detail.multipliers - sub.multipliers, detail.residuals)
-        return length(point.v) * length(point.x) <= gain
+        residual = length(point.v)
+        if detail.residuals is None or (residual <= target and not self.escalation.second_order):
+            return residual <= target
+        # Rounds that stop sooner let the penalty grow, and the way narrow, while x is far from the answer.
+        # Only Newton's steps can afford this relative error.
+        gain = inner(detail.multipliers, detail.residuals) - inner(sub.multipliers, detail.residuals)
+        if residual <= target and self.iterate.stationarity <= tolerances.tol / 10:
+            return True
+        return residual * (length(point.x) or sub.reach) <= (1.0 if residual <= target else 1e-6) * gain
 
     def _widens(self) -> bool:
         """The answer lies further off than the first penalties assumed, and they now make the way narrow."""
@@ -153,7 +168,7 @@ class MultiplierLoop:
         sub = self.sub
         if self.is_linear or not self.escalation.second_order or sub.holds_multipliers:
             return False
-        steep = [each for each in sub.levels.values() if each.value > 1e3 * each.first and each.eased < 5]
+        steep = [each for each in sub.levels.values() if each.value > 30 * each.first and each.eased < 5]
         for level in steep:
             level.ease(0.01)
         if steep:
@@ -163,6 +178,12 @@ class MultiplierLoop:
 
     def _violation(self, weights: Array | None) -> float:
         return 0.0 if weights is None else length(weights * self.sub.point.detail.residuals)
+
+    def _is_flat(self) -> bool:
+        """Whether the violation has no slope at the point, so that no penalty can move it."""
+        detail = self.sub.point.detail
+        self.sub.run.counts.gradient_calls += 1
+        return not detail.at.pullback(0.0, detail.residuals).any()
 
     def is_nearly_feasible(self) -> bool:
         return self._violation(self.sub.rows_of("constraint")) <= 1e-6 * (1 + length(self.sub.point.x))
@@ -201,7 +222,8 @@ class MultiplierLoop:
                 parts += [weight / each.xi * (best.x - each.centre) for each, best, weight in maxima]
             held = kind == "constraint" and sub.holds_multipliers
             # On linear rows Newton's method does not mind a large penalty.
-            level.update(np.concatenate(parts), held or (self.escalation.second_order and self.is_linear))
+            exact = self.escalation.second_order
+            level.update(np.concatenate(parts), held or (exact and self.is_linear), exact)
         for each, best, _ in maxima:
             each.centre = best.x
         if sub.problem.couplings:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,20 +18,12 @@ from ncmodel.proximal.jacobians import Diagonal
 from ncmodel.solvers.fast.core import Core, Trial
 from ncmodel.solvers.fast.derivatives import Hessian, Jacobians
 from ncmodel.solvers.fast.newton_system import NewtonSystem
+from ncmodel.solvers.fast.path_search import Sample, search
 from ncmodel.solvers.fast.point import Point, rise, slope
-from ncmodel.solvers.fast.probing import TooDense
+from ncmodel.solvers.fast.probing import OutOfReach
 from ncmodel.solvers.fast.scaling import tied
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.oracles import LeastSquares
-
-
-class Sample(NamedTuple):
-    """The model at one place on the path of a step."""
-
-    part: float
-    to: ProxPoint
-    change: float
-    slope: float
 
 
 class NewtonCore(Core):
@@ -65,7 +56,7 @@ class NewtonCore(Core):
                 found = yield from self._newton_step(point, centre, floor)
                 if found[0] is not None:
                     return found
-            except TooDense:
+            except OutOfReach:
                 self.works = False
         return (yield from super()._step(point, centre, floor))
 
@@ -85,11 +76,13 @@ class NewtonCore(Core):
             if ss > 100 * (1 + inner(x, x)):
                 self.damping = max(4 * self.damping, -found.change / (1 + inner(x, x)) / 100)
                 continue
-            if not (found.change < 0 and ss > EPS**2 * inner(x, x)):
+            if not (found.change < 0 and (np.abs(s) > 4 * EPS * np.abs(x)).any()):
                 break
             predicted = found.change - self.damping * ss / 2
             new, change, ratio = self._try(point, found.to, away, predicted, floor)
             calls += 1
+            if new.f == math.inf:
+                self.sub.walls.notice(x, new.x)
             if -1e6 < ratio < 0.5 and self._bends:
                 # Step back into a curved valley: remove the part of the gradient that the model did not foresee.
                 fix = self._propose(new, new.gradient + self.damping * s + shift * (away + s), shift, floor)
@@ -134,20 +127,17 @@ class NewtonCore(Core):
         self.curvature = max(self.curvature, length(y) / length(s))
         if old.detail.multipliers is not None:
             y = y - self.jacobians.transposed(new.detail.multipliers - old.detail.multipliers)
-        felt = max(length(y), self.damping * length(s), 1e4 * EPS * self.curvature * length(new.x))
+        felt = max(length(y), self.damping * length(s), 1e4 * EPS * length(self.hessian.times(new.x)))
         self.hessian.learn(s, y, felt)
 
     def _propose(self, point: Point, gradient: Array, shift: float, floor: float) -> Sample | None:
         self.move_to(point)
-        x, h, envelopes = point.x, self.h, self.sub.lagrangian.envelopes
-        system = NewtonSystem(self.hessian.matrix)
-        for block, each, jacobian in zip(
-            self.jacobians.blocks, envelopes, point.detail.jacobians, strict=True
-        ):
-            slopes = jacobian.diagonal()
-            if slopes is not None:
-                jacobian = Diagonal(slopes.size, np.minimum(slopes, 1 - self._stiffness[each.rows]))
-            system.add(block, each.penalty, jacobian)
+        x, h, system = point.x, self.h, self._system(point)
+        resistance, gaps = self.sub.walls.resist(x, self._net_slope(point), self.hessian.diagonal()) or (
+            0.0,
+            None,
+        )
+        system.diagonal = system.diagonal + resistance
         sizes = system.sizes()
         t = 0.01 / (float(sizes.max()) + self.damping + shift)
         if not 0 < t < math.inf:
@@ -156,7 +146,8 @@ class NewtonCore(Core):
         if not h.is_zero:
             u = x - t * gradient
             first = h.prox(u, t)
-            assert first.jacobian is not None
+            if first.jacobian is None:
+                raise OutOfReach
             right = gradient + first.subgradient
             right = right - t * (system.times(right) + (self.damping + shift) * right)
             slopes = first.jacobian.diagonal()
@@ -178,14 +169,31 @@ class NewtonCore(Core):
         direction[where] = -solve(right[where])
         if not math.isfinite(inner(direction, direction)):
             return None
-        path = self._path(
-            point, gradient, self.damping + shift, u, tied(self.sub.problem, direction), t, floor
-        )
-        found = _search(path, inner(right, direction))
+        direction = tied(self.sub.problem, direction)
+        if gaps is not None:
+            direction = np.where((gaps != 0) & (direction / gaps < -0.95), -0.95 * gaps, direction)
+        path = self._path(point, gradient, self.damping + shift, u, direction, t, floor)
+        found = search(path, inner(right, direction))
         self._stiffness *= 0.1
         if found.part < 0.5:
             self._foresee_kinks(point, h.prox(u + direction, t).point - x)
         return found
+
+    def _net_slope(self, point: Point) -> Array:
+        return point.gradient if point.v is None else point.v
+
+    def _system(self, point: Point) -> NewtonSystem:
+        system, envelopes = NewtonSystem(self.hessian.matrix), self.sub.lagrangian.envelopes
+        for block, each, jacobian in zip(
+            self.jacobians.blocks, envelopes, point.detail.jacobians, strict=True
+        ):
+            if jacobian is None:
+                raise OutOfReach
+            slopes = jacobian.diagonal()
+            if slopes is not None:
+                jacobian = Diagonal(slopes.size, np.minimum(slopes, 1 - self._stiffness[each.rows]))
+            system.add(block, each.penalty, jacobian)
+        return system
 
     def _foresee_kinks(self, point: Point, d: Array) -> None:
         """Give the straight pieces of lifted terms their secant curvature over a step that was cut short.
@@ -236,30 +244,3 @@ class NewtonCore(Core):
             return Sample(part, to, change, rate)
 
         return sample
-
-
-def _search(path: Callable[[float], Sample], first_slope: float) -> Sample:
-    """A near minimum on [0, 1]. It should lie just beyond a kink, so that the next step knows of it."""
-    best = high = path(1.0)
-    if high.change < 0 and high.slope <= -0.1 * first_slope:
-        return high
-    low, low_slope, low_change, higher = 0.0, first_slope, 0.0, None
-    for _ in range(30):
-        part = math.nan
-        if higher is not None and higher.slope > high.slope > 0:  # the slope is piecewise linear
-            part = high.part - high.slope * (higher.part - high.part) / (higher.slope - high.slope)
-        elif high.slope > 0:
-            part = max(low_slope / (low_slope - high.slope), 0.3) * (high.part - low) + low
-        if not low < part < high.part - 1e-9 * (high.part - low):
-            part = (low + high.part) / 2 if low else 0.2 * high.part
-        found = path(part)
-        best = found if found.change < best.change or not best.change < math.inf else best
-        if found.change < 0 and abs(found.slope) <= -0.1 * first_slope:
-            break
-        if found.slope < 0 and found.change <= low_change:
-            low, low_slope, low_change, higher = part, found.slope, found.change, None
-        else:
-            higher, high = high, found
-        if high.change < 0 and high.change <= 0.7 * low_change and high.part - low < 0.2 * high.part:
-            return high
-    return best

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array
 from ncmodel.proximal.base import ProxJacobian
-from ncmodel.solvers.fast.probing import MOST_ENTRIES, TooDense
+from ncmodel.solvers.fast.probing import MOST_ENTRIES, OutOfReach
 
 Solver = Callable[[Array], Array]
 
@@ -40,7 +40,7 @@ class NewtonSystem:
         parts = jacobian.matrix() if sp.issparse(block) else None
         if parts is None:
             if block.shape[0] * self.size > MOST_ENTRIES:
-                raise TooDense
+                raise OutOfReach
             columns = block.T.toarray() if sp.issparse(block) else np.ascontiguousarray(block.T)
             self._add_dense(penalty * (block.T @ (columns - jacobian.apply(columns)).T))
             return
@@ -62,7 +62,7 @@ class NewtonSystem:
             weights = weights * is_long
         used = np.flatnonzero(weights)
         if used.size * self.size > 4 * MOST_ENTRIES:
-            raise TooDense
+            raise OutOfReach
         if used.size:
             rows = block[used].toarray() if sp.issparse(block) else block[used]
             rows *= np.sqrt(np.abs(weights[used]))[:, None]
@@ -105,7 +105,7 @@ class NewtonSystem:
         if dense is None and size > 200 and len(rows) < 0.6 * size and not (is_dense and sparse is not None):
             return _low_rank_solver(diagonal, sparse, rows, self.signs)
         if size**2 > 2 * MOST_ENTRIES:
-            raise TooDense
+            raise OutOfReach
         matrix = rows.T @ (rows if (self.signs > 0).all() else self.signs[:, None] * rows)
         if dense is not None:
             matrix += dense

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ncmodel.arrays import Array, inner, length
+from ncmodel.solvers.fast.equilibration import has_own_row_weights
 from ncmodel.solvers.fast.scaling import power_of_two
 from ncmodel.solvers.oracles import Composite, Linearization
 
@@ -27,8 +28,8 @@ class Level:
     _previous: Array | None = None
     _sizes: list[float] = field(default_factory=list)  # of the residual, at the present value
 
-    def update(self, residual: Array, eager: bool = False) -> None:
-        """Raise the penalty if the weighted residual is falling slowly."""
+    def update(self, residual: Array, eager: bool, exact: bool) -> None:
+        """Raise the penalty if the weighted residual is falling slowly. `exact` rounds need no caution."""
         size, before = length(residual), self._previous
         self._previous = residual
         self._sizes.append(size)
@@ -36,7 +37,9 @@ class Level:
             self._least, self.at_halving = size, self.value
         # The inner product ignores the overshoot that inexact rounds cause.
         kept = inner(residual, before) / (inner(before, before) or 1.0) if before is not None else 0.0
-        if eager or kept > 0.5 or (len(self._sizes) >= 3 and size > self._sizes[-3] / 2):
+        if exact and before is not None and size > 0.25 * length(before):
+            self.multiply(10 if size > 0.7 * length(before) else GROWTH)
+        elif eager or kept > 0.5 or (len(self._sizes) >= 3 and size > self._sizes[-3] / 2):
             self.multiply(GROWTH)
 
     def multiply(self, factor: float) -> None:
@@ -82,8 +85,7 @@ def row_weights(
         own = np.full(
             sizes.size, 1 / typical if typical > 1e-150 else 1.0 if old is None else old[rows].min()
         )
-        # The rows of a lifted term share their units, and a row that is nearly flat says nothing there.
-        if coupling.kind == "constraint" and sizes.size > 1 and coupling.outer.separable().all():
+        if sizes.size > 1 and has_own_row_weights(coupling):
             live = sizes > 1e-150
             if live.any() and sizes.max() > EVEN * sizes[live].min():
                 own[live] = 1 / sizes[live]

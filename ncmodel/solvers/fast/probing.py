@@ -15,8 +15,8 @@ MOST_ENTRIES = 12_000_000
 FEW = 60  # columns; a matrix with no more is read column by column every time
 
 
-class TooDense(Exception):
-    """The matrix has too many entries to hold."""
+class OutOfReach(Exception):
+    """A matrix that Newton's method needs is unknown, or has too many entries to hold."""
 
 
 class Prober:
@@ -95,6 +95,6 @@ def _stack(product: Product, count: int, size: int) -> Any:
         values.append(image[places[-1]])
         ends.append(ends[-1] + places[-1].size)
         if index >= 20 and ends[-1] * count > MOST_ENTRIES * (index + 1):
-            raise TooDense
+            raise OutOfReach
     matrix = sp.csr_array((np.concatenate(values), np.concatenate(places), ends), (count, size))
     return matrix.toarray() if matrix.nnz > 0.1 * count * size else matrix

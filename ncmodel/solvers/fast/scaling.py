@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, length
+from ncmodel.solvers.fast.equilibration import column_factors
 from ncmodel.solvers.oracles import Composite, Linearization
 
 SMALL = 100  # up to this many variables, dense linear algebra costs less than the Python around it
@@ -32,6 +33,14 @@ def admissible(problem: Composite, scale: Array) -> Array | None:
 
 
 def first_scale(problem: Composite, x: Array, trust_start: bool) -> Array | None:
+    scale = _scale_of_start(problem, x, trust_start)
+    factors = column_factors(problem, scale)
+    if factors is None:
+        return scale
+    return admissible(problem, factors if scale is None else factors * scale)
+
+
+def _scale_of_start(problem: Composite, x: Array, trust_start: bool) -> Array | None:
     """From the start and the box. In a large problem the start's entries are more often noise than units."""
     if x.size > SMALL:
         return None

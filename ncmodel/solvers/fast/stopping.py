@@ -30,7 +30,8 @@ class Stopping:
         self.sub, self.tolerances = sub, sub.run.tolerances
         self.steps = 0
         self.gave_up = False  # waiting for x to settle, as when an infimum is not attained
-        self._extent = length(sub.point.x)
+        self.first_length = 0.0  # of the first point that met the tolerances
+        self.extent = length(sub.point.x)
         self._row_limits: Array | None = None  # on q, for rows too small to show in its norm
         self.forget()
 
@@ -44,7 +45,7 @@ class Stopping:
     def refresh(self, iterate: Iterate) -> None:
         """Set the automatic tolerances of the couplings from the terms that their rows add up."""
         sub, tolerances, point = self.sub, self.tolerances, self.sub.point
-        self._extent = max(self._extent, length(point.x))
+        self.extent = max(self.extent, length(point.x))
         kinds = {each.kind for each in sub.problem.couplings}
         names = {"max_tol" if kind == "max" else "feas_tol" for kind in kinds} & tolerances.automatic
         if not names:
@@ -53,7 +54,7 @@ class Stopping:
         # A large constant in a row matters only through its rounding.
         sizes = term_sizes(point.detail.x, point.detail.at, constants=1e-5)
         sub.lagrangian.hidden_size = float(np.abs(p) @ sizes)
-        sizes = np.maximum(sizes, self._least_length() / math.sqrt(point.x.size) / sub.weights)
+        sizes = np.maximum(sizes, self.least_length() / math.sqrt(point.x.size) / sub.weights)
 
         def allowed(rows: Array) -> float:
             """q also moves the objective, by up to |p| |q|."""
@@ -74,9 +75,9 @@ class Stopping:
                 tolerances.feas_tol = min(tolerances.feas_tol, max(small, 1e-12 * length(sizes[~is_max])))
                 self._row_limits = constraints / (RELATIVE * length(constraints * sizes))
 
-    def _least_length(self) -> float:
+    def least_length(self) -> float:
         """An answer of 0 has no digits to count, so lengths are not taken below this."""
-        return 1e-3 * min(self._extent or 1.0, 1.0)
+        return 1e-3 * min(self.extent or 1.0, 1.0)
 
     def unmet(self, iterate: Iterate) -> list[str]:
         """The kinds of coupling whose residuals are too large."""
@@ -113,12 +114,13 @@ class Stopping:
         z, anchor = self.sub.point.x, self._anchor
         if iterate.stationarity == 0:
             return True
-        self._first = self._first or self.steps
+        if not self._first:
+            self._first, self.first_length = self.steps, length(z)
         if iterate.value < self._value - SETTLED * abs(iterate.value):
             self._value, self._patience = iterate.value, self.steps + self._first + 100
         size = length(z)
-        self._extent = max(self._extent, size)
-        if anchor and length(z - anchor.z) <= SETTLED * max(size, self._least_length()):
+        self.extent = max(self.extent, size)
+        if anchor and length(z - anchor.z) <= SETTLED * max(size, self.least_length()):
             stayed, wanted = self.steps - anchor.step, max(2, self.steps // 20)
             # A direction of low curvature shows only once the rest of the residual is gone.
             if z.size <= scaling.SMALL and iterate.stationarity > 1e-3 * anchor.stationarity:

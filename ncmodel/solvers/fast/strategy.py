@@ -14,7 +14,7 @@ from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.feasibility import Finding, least_violation
 from ncmodel.solvers.fast.multipliers import Ending, MultiplierLoop
 from ncmodel.solvers.fast.penalties import violations
-from ncmodel.solvers.fast.point import noise
+from ncmodel.solvers.fast.second_look import finds_lower, is_premature
 from ncmodel.solvers.fast.subproblem import Start, Subproblem, Warmth
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Outcome, Run, Steps
@@ -22,7 +22,7 @@ from ncmodel.solvers.tolerances import RELATIVE, set_defaults
 
 # For each attempt at feasibility: the factor on the first penalty, and the size of the nudge to the start.
 ATTEMPTS = ((1.0, 0.0), (1e2, 1e-3), (1e4, 0.1), (1e6, 1.0), (1e2, 1.0), (1e4, 3.0))
-NUDGE = 1e-2
+FRESH_STARTS = 30
 
 
 class Strategy:
@@ -30,11 +30,31 @@ class Strategy:
         self.run, self.problem, self.hold_multipliers = run, run.problem, hold_multipliers
         self.rng = np.random.default_rng(run.seed)
         self.is_warm = "fast" in run.memory
+        self._is_premature = self._was_flat = False
         self.best: Finding | None = None  # of the searches for a feasible point
 
     def steps(self) -> Steps:
+        """Solve, and solve again with fresh scales for as long as the run ends far from those of its start."""
+        run = self.run
+        outcome = yield from self._attempts(self._first_start())
+        for _ in range(FRESH_STARTS):
+            if not self._is_premature:
+                break
+            kept, self._is_premature, self.is_warm = replace(run.tolerances), False, False
+            del run.memory["sizes"]
+            run.memory.pop("fast", None)
+            start = self._start(outcome.iterate.x)
+            set_defaults(run, (start.x, start.at, start.gradient))
+            again = yield from self._attempts(start)
+            gained = again.iterate.value < outcome.iterate.value - 1e-10 * abs(outcome.iterate.value)
+            if not gained and again.status != "converged":
+                vars(run.tolerances).update(vars(kept))
+                break
+            outcome, self._is_premature = again, self._is_premature and gained
+        return outcome
+
+    def _attempts(self, start: Start) -> Steps:
         problem = self.problem
-        start = self._first_start()
         origin, outcome = start.x, None
         feasible = "constraint" in {each.kind for each in problem.couplings} and not self._violation(start)
         to_beat = self._objective(start) if feasible else math.inf
@@ -46,6 +66,9 @@ class Strategy:
             loop.sub.holds_multipliers = self.hold_multipliers
             del start  # its linearisation may be large
             found = yield from self._attempt(loop)
+            if self._was_flat and attempt == 0:  # the penalty was not at fault
+                loop = self._loop(self._start(self._nudged(origin, 0.1), origin), boost, False)
+                found = yield from self._attempt(loop)
             if found is None:
                 continue
             if outcome is None or found.status != "stalled" and found.iterate.value < outcome.iterate.value:
@@ -128,11 +151,19 @@ class Strategy:
         answer: Outcome | None = None
         for _ in range(8):
             ending = yield from loop.run()
+            if ending == "flat":
+                if self._was_flat:
+                    ending = "stuck"
+                else:
+                    self._was_flat = True
+                    break
+            if ending in ("converged", "stalled") and "tol" in run.tolerances.automatic:
+                self._is_premature = self._was_steep(loop) and is_premature(loop)
             if ending == "converged":
                 if answer is not None and loop.iterate.value >= answer.iterate.value:
                     break
                 answer, kept = self._converged(loop), replace(run.tolerances)
-                if not self._is_doubtful(loop) or not (yield from self._finds_lower(loop)):
+                if self._is_premature or not self._is_doubtful(loop) or not (yield from finds_lower(loop)):
                     break
                 loop.stopping.forget()
                 continue
@@ -171,6 +202,10 @@ class Strategy:
             return Outcome(iterate, "converged", message, solver)
         return Outcome(iterate, "converged")
 
+    def _was_steep(self, loop: MultiplierLoop) -> bool:
+        """A warm start that was close to the answer has the scales of the answer."""
+        return not self.is_warm or loop.stopping.steps > 30 or loop.stopping.gave_up
+
     def _is_doubtful(self, loop: MultiplierLoop) -> bool:
         """Whether the answer may be a saddle point that is worth the calls to check."""
         if self.is_warm:
@@ -178,33 +213,6 @@ class Strategy:
         else:
             wanted = "tol" in self.run.tolerances.automatic or loop.stopping.steps <= 2
         return wanted and not loop.stopping.gave_up and not self.problem.convex()
-
-    def _finds_lower(self, loop: MultiplierLoop) -> Generator[Iterate, None, bool]:
-        """Descend from a point close by. At a minimiser the steps lead back; at a saddle they lead lower."""
-        sub, shown = loop.sub, loop.iterate
-        home, lagrangian = sub.point, sub.lagrangian
-        size = home.x.size
-        level = home.f + home.h - 10 * noise(home)
-        push = NUDGE * scaling.random_direction(self.problem, self.rng)
-        unit = lagrangian.to_user(np.full(size, min(length(home.x) / math.sqrt(size) or 1.0, 1.0)))
-        for sign in (1, -1) if size <= scaling.SMALL else (1,):
-            z = lagrangian.from_user(scaling.nudged(self.problem, home.detail.x, unit, sign * push))
-            point, distance = sub.h.attach(lagrangian(z), None), length(z - home.x)
-            if point.f == math.inf or distance == 0:
-                continue
-            # The tolerance left this much to be gained even at a minimiser.
-            least = level - (0.0 if home.v is None else 10 * length(home.v) * distance)
-            for steps, (trial, moved) in enumerate(sub.core.descend(point)):
-                yield shown
-                point = trial if moved else point
-                if point.f + point.h < least:
-                    sub.point = point
-                    return True
-                if length(point.x - home.x) < 0.1 * distance / math.sqrt(size):
-                    break
-                if steps > 20 + loop.stopping.steps // 10:
-                    break
-        return False
 
     def _unconverged(self, loop: MultiplierLoop, ending: Ending) -> Outcome | None:
         iterate, tolerances = loop.iterate, self.run.tolerances
@@ -222,9 +230,11 @@ class Strategy:
             )
             if not found <= wanted
         ]
-        return Outcome(
-            iterate, "stalled", f"Floating point allows no more progress: {' and '.join(residuals)}."
-        )
+        message = f"Floating point allows no more progress: {' and '.join(residuals)}."
+        if loop.sub.core.is_blocked or length(loop.sub.point.gradient) > 1e12 * loop.divergence.slope:
+            entry = self.problem.entry_name(int(np.argmax(np.abs(loop.sub.point.gradient))))
+            message += f" The point is at the edge of a term's domain; the slope is steepest in {entry}."
+        return Outcome(iterate, "stalled", message)
 
     def _failure(self, loop: MultiplierLoop) -> Outcome:
         """No attempt reached a feasible answer."""

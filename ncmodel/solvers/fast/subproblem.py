@@ -13,10 +13,12 @@ from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.calculus import SupportFunction
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.core import Core, first_curvature
+from ncmodel.solvers.fast.equilibration import has_own_row_weights
 from ncmodel.solvers.fast.lagrangian import Envelope, Lagrangian
 from ncmodel.solvers.fast.penalties import Level, row_weights, violations
 from ncmodel.solvers.fast.point import Nonsmooth, Point
 from ncmodel.solvers.fast.quasi_newton import QuasiNewton, quasi_newton
+from ncmodel.solvers.fast.walls import Walls
 from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import Run
 from ncmodel.solvers.tolerances import term_slopes
@@ -55,6 +57,7 @@ class Subproblem:
         self.saddle_weights = [1.0] * len(self.problem.saddles)
         self.levels: dict[str, Level] = {}
         self.reach = 1 + length(self.point.x)  # how far the answer may be expected to lie
+        self.walls = Walls(*self.h.function.bounds())
         self._start: Start | None = start
         if self.problem.couplings:
             self.weigh(start.at, fresh=True)
@@ -80,11 +83,32 @@ class Subproblem:
         problem = self.problem
         curved = [each for each in problem.couplings if not each.affine]
         if problem.h.size > scaling.SMALL:  # one weight for a whole coupling is left to the level to correct
-            curved = [each for each in curved if each.kind == "constraint" and each.outer.separable().all()]
+            curved = [each for each in curved if has_own_row_weights(each)]
         if fresh or curved:
             self.norms = scaling.row_norms(problem, at, self.lagrangian.scale, self.matrices, self.rng)
+            if fresh and curved and self._is_near_zero():
+                self._look_around()
             reach = 1 + length(self.point.x)
             self.weights = row_weights(problem, at, self.norms, reach, None if fresh else self.weights)
+
+    def _is_near_zero(self) -> bool:
+        return bool((np.abs(self.point.x) < 0.05).any())
+
+    def _look_around(self) -> None:
+        """Products of entries are flat near 0 and nowhere else, so measure the rows a little way off as well."""
+        problem, to_user = self.problem, self.lagrangian.to_user
+        noise = (
+            0.1
+            * scaling.random_direction(problem, self.rng)
+            / max(1.0, problem.h.size / scaling.SMALL) ** 0.5
+        )
+        at = problem.evaluate(
+            scaling.nudged(problem, to_user(self.point.x), to_user(np.ones(noise.size)), noise)
+        )
+        self.run.counts.gradient_calls += 1
+        if math.isfinite(at.value) and np.isfinite(at.maps).all():
+            there = scaling.row_norms(problem, at, self.lagrangian.scale, self.matrices, self.rng)
+            self.norms = np.maximum(self.norms, there)
 
     def begin(self, boost: float = 1.0) -> None:
         """Choose the first penalties, erring low, and the first model."""
@@ -147,6 +171,7 @@ class Subproblem:
         stretch = 1 + length(self.point.x)
         self.lagrangian.scale = scale
         self.h = Nonsmooth(problem.h if scale is None else problem.h.rescaled(scale), self.run.counts)
+        self.walls = Walls(*self.h.function.bounds())
         z = self.lagrangian.from_user(detail.x)
         self.reach *= (1 + length(z)) / stretch
         self.point = self.h.attach(self.lagrangian.point(z, detail.x, detail.at), None)
