@@ -83,7 +83,7 @@ def steps(run: Run[SpectralProblem], doubly: bool, relaxed: bool) -> Steps:
     settings = settle(run.problem, doubly, relaxed, dict(run.options))
     oracle = DenseOracle(run)
     z, slope = oracle.start()
-    goal = Goal(run, slope, patience=200)
+    goal = Goal(run, slope, length(z.x) / settings.lam, patience=200)
     latest = Iterate(z.x, z.value)
     while settings.kappa <= 1e10:
         for step in static_steps(oracle, settings, z):

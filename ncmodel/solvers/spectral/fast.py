@@ -48,8 +48,8 @@ class Space(Protocol[PointT]):
 def steps(run: Run[SpectralProblem], doubly: bool) -> Steps:
     space: Space[Any] = FactoredSpace(run) if suits(run.problem) else DenseSpace(run)
     point, slope = space.start()
-    goal = Goal(run, slope, space.patience)
     L = space.first_curvature(point)
+    goal = Goal(run, slope, L * length(point.entries), space.patience)
     previous, streak = point, 0
     while True:
         remaining, failures = space.round_length(point), 0

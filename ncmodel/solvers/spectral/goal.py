@@ -14,13 +14,19 @@ DIGITS = 1e-6  # the automatic tolerance tightens until X seems to be known to t
 
 
 class Goal:
-    """Judges the certified iterates of one solve. `slope` is the size of the gradient at the start."""
+    """Judges the certified iterates of one solve.
 
-    def __init__(self, run: Run[SpectralProblem], slope: float, patience: int) -> None:
+    `slope` is the size of the gradient at the start, and `sway` that of the start times the curvature: the
+    default tolerance must stay above its rounding, even if the start is an answer.
+    """
+
+    def __init__(self, run: Run[SpectralProblem], slope: float, sway: float, patience: int) -> None:
         self.tolerances = tolerances = run.tolerances
         self.automatic, self.patience = "tol" in tolerances.automatic, patience
         if self.automatic:
-            tolerances.tol = RELATIVE * run.memory.setdefault("spectral slope", slope or 1.0)
+            tolerances.tol = RELATIVE * run.memory.setdefault(
+                "spectral slope", max(slope, 1e-4 * sway) or 1.0
+            )
         for name in tolerances.automatic - {"tol"}:
             setattr(tolerances, name, 0.0)
         self.bounded = run.problem.reach() < math.inf

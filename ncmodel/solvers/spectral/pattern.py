@@ -42,10 +42,12 @@ class Pattern:
     @cached_property
     def _tiles(self) -> list[tuple[slice, slice, Array]]:
         height = max(32, TILE // self.shape[1])
-        tiles = []
+        tiles: list[tuple[slice, slice, Array]] = []
         for top in range(0, self.shape[0], height):
             part = slice(self.starts[top], self.starts[min(top + height, self.shape[0])])
-            offsets = (self.rows[part].astype(np.intp) - top) * self.shape[1] + self.cols[part]
+            offsets = (self.rows[part].astype(np.intp) - top) * self.shape[1] + self.cols[part].astype(
+                np.intp
+            )
             tiles.append((slice(top, top + height), part, offsets))
         return tiles
 

@@ -129,6 +129,14 @@ def test_a_planted_matrix_is_recovered_without_forming_it():
     assert peak < 8 * problem.size / 3
 
 
+def test_a_start_with_no_gradient_is_an_answer():
+    truth, rows, cols, data = observed((20, 15), noise=0.0)
+    blocks = [*whole((20, 15), mcp_rest(0.5, 3), 0.5), Block(np.arange(20), np.arange(15, 18), None, 1.0)]
+    start = np.pad(truth, ((0, 0), (0, 3)))
+    solution = solve(SpectralProblem((20, 18), Sampled(rows, cols, squares(data)), blocks), start=start)
+    assert solution.status == "converged" and norm(dense(solution) - start) <= 1e-9
+
+
 def test_the_newton_model_is_the_hessian_of_the_projected_objective():
     problem = completion((25, 12), weight=3.0, bump=0.0, share=0.5)
     oracle = FactoredOracle(Run(problem, None))
