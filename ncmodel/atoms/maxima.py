@@ -127,7 +127,8 @@ class SumLargest(Kink, RowReduction):
 
     def shares(self) -> Array:
         """Of the entries in ascending order."""
-        return np.clip(self.k - np.arange(self.args[0].shape[1]), 0.0, 1.0)[::-1]
+        shares: Array = np.clip(self.k - np.arange(self.args[0].shape[1]), 0.0, 1.0)
+        return shares[::-1]
 
     def reduce(self, rows: Array) -> Array:
         value: Array = np.sort(rows, axis=1) @ self.shares()

@@ -24,6 +24,7 @@ from ncmodel.expressions.interval_maps import image
 
 MOST_UNKNOWNS, MOST_NODES, MOST_ENTRIES = 24, 300, 128
 TOLERANCE, ROUNDS, PATIENCE = 0.02, 60, 6
+MOST_WORK, NODE_ENTRIES = 30_000_000, 5000  # entries in all, and those that cost as much as a step
 ROUND_ENTRIES = 600_000  # of Hessians, over all nodes, in one round
 
 
@@ -178,8 +179,12 @@ def curvature_on_box(root: Expression, ranges: Ranges, known: Interval = WHOLE) 
     if not np.isfinite(hi - lo).all():
         return WHOLE
     cells = Cells(order, ranges)
-    batch = int(np.clip(ROUND_ENTRIES / (cells.n**2 * sum(node.size for node in curved)) / 4, 16, 500))
-    rounds = ROUNDS if root.degree < math.inf else ROUNDS // 6  # only polynomials are promised tight bounds
+    products = sum(len(found[1]) for found in cells.maps.values() if isinstance(found, tuple))
+    width = products + sum(node.size for node in curved)
+    entries = 4 * cells.n**2 * width  # for a box's halves and their corners
+    batch = int(np.clip(ROUND_ENTRIES / entries, 16, 500))
+    affordable = MOST_WORK // (batch * entries + NODE_ENTRIES * len(curved))
+    rounds = min(affordable, ROUNDS) // (1 if root.degree < math.inf else 5)  # polynomials get the most
     m, M = subdivided(cells, lo, hi, batch, rounds, np.array([-known.lo, known.hi]))
     return Interval(-m, M)
 

@@ -141,7 +141,7 @@ class Program:
             return math.inf
         return math.lcm(*(ratio.denominator for ratio in ratios)) * math.tau / rates[0]
 
-    def signature(self) -> Hashable:
+    def signature(self) -> tuple[Any, ...]:
         places = {node: k for k, node in enumerate((self.start, *self.constants, *self.steps))}
         steps: list[Any] = self.steps
         rows = tuple((type(node), node.settings(), tuple(map(places.get, node.args))) for node in steps)

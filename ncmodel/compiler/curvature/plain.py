@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ncmodel.atoms.arithmetic import Combination, Multiply, combine, expand
-from ncmodel.atoms.elementwise import Exp, Log, Log1p, Sigmoid
+from ncmodel.atoms.elementwise import Cosh, Exp, Log, Log1p, Logistic, Sigmoid
 from ncmodel.atoms.layout import as_rows, joined, stack
 from ncmodel.atoms.norms import Abs, Pos
 from ncmodel.atoms.powers import FixedPower
@@ -21,7 +21,7 @@ from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
-from ncmodel.expressions.leaves import scalar_of
+from ncmodel.expressions.leaves import Constant, scalar_of
 
 
 def total(node: Expression) -> Expression:
@@ -82,6 +82,8 @@ class Plain:
             return plain_product(node)
         if isinstance(node, Log) and isinstance(x, Sum) and isinstance(x.args[0], Exp):
             return LogSumExp(as_rows(x.args[0].args[0], x.axes)[0], node.shape)
+        if isinstance(node, Log) and isinstance(x, Cosh) and self.for_bounds:  # here nothing cancels far out
+            return combine([x.args[0], Logistic(-2 * x.args[0]), Log(Constant(0.5))])
         if is_inverse(node) and isinstance(rest := one_plus(x, 1.0), Exp):
             return Sigmoid(-rest.args[0])
         if isinstance(rest := one_plus(node, -1.0), Sigmoid):

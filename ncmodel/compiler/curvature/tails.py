@@ -88,6 +88,9 @@ class Tail(Interval):
     def __abs__(self) -> Interval:
         return Tail(self.scale, abs(self.coefficient), self.monomial, abs(self.plain))
 
+    def positive(self) -> Interval:
+        return self.result(self.coefficient.positive(), self.monomial, self.plain.positive())
+
     def __mul__(self, other: Any) -> Interval:
         coefficient, monomial, bounds = opened(other)
         if not monomial and bounds.equals(1):

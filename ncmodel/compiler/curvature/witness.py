@@ -158,7 +158,7 @@ class Sampler:
         """Mean curvatures of an entry between points of the domain, less their rounding error."""
         everything = self.mask(self.variables) if self.is_possible else np.zeros(0, bool)
         quadratic = self.expr.degree == 2 and self.expr.size == 1
-        for scale, positive in self.points(2 if quadratic else 8 if self.size > 10 else 32):
+        for scale, positive in self.points(2 if quadratic else 8 if self.size > 10 else 16):
             seed = np.zeros(self.expr.shape)
             seed.flat[self.rng.integers(seed.size)] = 1.0
             a, b = self.draw(scale, positive), self.draw(scale, positive)

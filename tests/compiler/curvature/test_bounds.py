@@ -71,6 +71,7 @@ def test_sampled_entries_of_a_huge_matrix_need_nothing_of_its_size():
 
 
 CHAINS = [
+    "t * log(cosh(t))",
     "log(1 + t**2)", "t**2 / (1 + t**2)", "1 - exp(-t**2)", "t**2 * exp(-t**2)", "1 - tanh(t)", "atan(t)**2",
     "log(1 + exp(t))", "exp(t) / (1 + exp(t))", "t / (1 + exp(-t))", "sqrt(1 + t**2)", "log(cosh(t))",
     "t * erf(t)", "10 * log(1 + log(1 + exp(t)) / 10)", "sin(t) + cos(t)", "sin(t) * cos(3 * t)",
