@@ -39,12 +39,14 @@ class Divergence:
             return False
         self._direction, self._tested = point.x - self._tested, point.x
         self._test_at, self._wait = max(self._test_at, 30 * size), 1.3 * self._steps + 20
+        is_curved = not all(each.affine for each in self.sub.problem.couplings)
+        if is_curved and not is_feasible(self.sub, point, 0.1):
+            return False
         if iterate.value < self._value and self._falls_along(point.x, self._direction, iterate):
             return True
         # No ray will do on a curved path. There the marks must show a fall that has not slackened.
         oldest, older, old = (value for _, value in self._marks)
         steady = size > FAR * self._reach and older - old >= 0.9 * (oldest - older) > 0
-        is_curved = not all(each.affine for each in self.sub.problem.couplings)
         return (plunged or (steady and is_curved)) and is_feasible(self.sub, point, 1e-5)
 
     def is_bottomless(self, point: Point, iterate: Iterate) -> bool:

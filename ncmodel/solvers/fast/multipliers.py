@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.arrays import EPS, Array, length
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.divergence import Divergence
 from ncmodel.solvers.fast.escalation import Escalation
@@ -37,6 +37,7 @@ class MultiplierLoop:
         self.stopping, self.divergence = Stopping(sub), Divergence(sub, self.iterate)
         self.escalation = Escalation(sub, second_order)
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
+        self._has_rebounded = False
         self._origin = sub.point.x
         self.is_linear = all(each.affine for each in sub.problem.couplings)
         self._decades: list[tuple[float, float]] = []  # the violation and |p|, at each tenfold fall
@@ -97,6 +98,9 @@ class MultiplierLoop:
             * self.divergence.slope
             * max((each.value / each.first for each in sub.levels.values()), default=1.0)
         )
+        first = nearest = sub.point
+        least, close = target / ROUND_REDUCTION / 2, self._violation(weights)
+        rebound = 30 * close if not self.is_linear and 0 < close < 1e-2 * length(sub.point.x) else math.inf
         sub.core.stalls_allowed, scale, began = 3, sub.lagrangian.scale, stopping.steps
         for point, moved in sub.core.descend(sub.point):
             if moved:
@@ -108,6 +112,10 @@ class MultiplierLoop:
                 if stopping.certified is self.iterate:  # what remains is polish, and not worth a fight
                     sub.core.stalls_allowed = 1
                 if weights is not None:
+                    if point.v is not None and length(point.v) < least:
+                        nearest, least = point, length(point.v)
+                    elif self._violation(weights) > rebound and nearest is not first:
+                        return self._go_back(nearest)
                     if self._violation(weights) > max(allowed, 1e-4 * length(point.x)):
                         return "overshot"
                     if length(point.gradient) > steepest and "constraint" in stopping.unmet(self.iterate):
@@ -141,14 +149,27 @@ class MultiplierLoop:
         if moved and "tol" not in tolerances.automatic and self.iterate.stationarity <= tolerances.tol:
             return True
         residual = length(point.v)
-        if detail.residuals is None or (residual <= target and not self.escalation.second_order):
+        is_strict = self.escalation.second_order and not self._has_rebounded
+        if detail.residuals is None or (residual <= target and not is_strict):
             return residual <= target
         # Rounds that stop sooner let the penalty grow, and the way narrow, while x is far from the answer.
         # Only Newton's steps can afford this relative error.
-        gain = inner(detail.multipliers, detail.residuals) - inner(sub.multipliers, detail.residuals)
         if residual <= target and self.iterate.stationarity <= tolerances.tol / 10:
             return True
-        return residual * (length(point.x) or sub.reach) <= (1.0 if residual <= target else 1e-6) * gain
+        return residual * (length(point.x) or sub.reach) <= (
+            1.0 if residual <= target else 1e-6
+        ) * sub.dual_gain(point)
+
+    def _go_back(self, nearest: Point) -> Literal["solved"]:
+        """The round came close to a stationary point, and then left the constraints.
+
+        Where the answers form a curved set, as under X^T X = I, each has multipliers of its own, and the
+        subproblem has only a saddle there. A larger penalty lets a round end before it slides off.
+        """
+        sub = self.sub
+        sub.point, self.iterate, self._has_rebounded = nearest, sub.lagrangian.iterate(nearest), True
+        sub.levels["constraint"].multiply(4)
+        return "solved"
 
     def _widens(self) -> bool:
         """The answer lies further off than the first penalties assumed, and they now make the way narrow."""
@@ -166,7 +187,7 @@ class MultiplierLoop:
     def _eases_valley(self) -> bool:
         """A large penalty on curved rows makes a narrow valley that even Newton's steps only creep along."""
         sub = self.sub
-        if self.is_linear or not self.escalation.second_order or sub.holds_multipliers:
+        if self.is_linear or not self.escalation.second_order or sub.holds_multipliers or self._has_rebounded:
             return False
         steep = [each for each in sub.levels.values() if each.value > 30 * each.first and each.eased < 5]
         for level in steep:

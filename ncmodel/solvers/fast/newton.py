@@ -16,7 +16,7 @@ from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.proximal.jacobians import Diagonal
 from ncmodel.solvers.fast.core import Core, Trial
-from ncmodel.solvers.fast.derivatives import Hessian, Jacobians
+from ncmodel.solvers.fast.derivatives import Hessian, Jacobians, local_units
 from ncmodel.solvers.fast.newton_system import NewtonSystem
 from ncmodel.solvers.fast.path_search import Sample, search
 from ncmodel.solvers.fast.point import Point, rise, slope
@@ -76,7 +76,7 @@ class NewtonCore(Core):
             if ss > 100 * (1 + inner(x, x)):
                 self.damping = max(4 * self.damping, -found.change / (1 + inner(x, x)) / 100)
                 continue
-            if not (found.change < 0 and (np.abs(s) > 4 * EPS * np.abs(x)).any()):
+            if not (found.change < 0 and (np.abs(s) > 8 * EPS * local_units(self.sub, point)).any()):
                 break
             predicted = found.change - self.damping * ss / 2
             new, change, ratio = self._try(point, found.to, away, predicted, floor)

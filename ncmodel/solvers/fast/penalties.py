@@ -89,6 +89,9 @@ def row_weights(
             live = sizes > 1e-150
             if live.any() and sizes.max() > EVEN * sizes[live].min():
                 own[live] = 1 / sizes[live]
-        own = power_of_two(own)
-        weights[rows] = own if old is None else own.clip(old[rows] / 8, old[rows] * 8)
+        if old is None:
+            weights[rows] = power_of_two(own)
+        else:  # a weight that flips back and forth would shake the penalty
+            change = (own / old[rows]).clip(1 / 8, 8)
+            weights[rows] = old[rows] * np.where((change > 0.5) & (change < 2), 1.0, power_of_two(change))
     return weights

@@ -27,12 +27,11 @@ def is_premature(loop: MultiplierLoop) -> bool:
     if (stopping.gave_up and length(z) > 1.5 * stopping.first_length) or not sub.residual() > 0:
         return False
     p = point.detail.multipliers
-    if (
-        p is not None
-        and p.any()
-        and loop.iterate.stationarity > 1e-3 * length(point.detail.at.pullback(0.0, p))
-    ):
-        return sub.run.tolerances.tol > 1e3 * length(point.detail.at.pullback(1.0, None))
+    if p is not None and p.any():  # a penalty that is far too stiff hides any gain from the probe below
+        sub.run.counts.gradient_calls += 1
+        forces = length(point.detail.at.pullback(1.0, p * sub.rng.uniform(-1, 1, p.size)))
+        if loop.iterate.stationarity > 1e-3 * forces:
+            return True
     v = point.gradient if point.v is None else point.v
     # Move each entry by a share of itself, but leave those that are vanishing, which never stop gaining.
     tiny = 1e-6 * max(length(z), stopping.least_length())
@@ -66,7 +65,7 @@ def finds_lower(loop: MultiplierLoop) -> Generator[Iterate, None, bool]:
         for steps, (trial, moved) in enumerate(sub.core.descend(point)):
             yield shown
             point = trial if moved else point
-            if point.f + point.h < least:
+            if point.f + point.h + sub.dual_gain(point) < least:
                 sub.point = point
                 return True
             is_back = length(point.x - home.x) < 0.1 * distance / math.sqrt(size)

@@ -218,6 +218,11 @@ class Subproblem:
         self.point = self.lagrangian.point(old.x, old.detail.x, old.detail.at)
         self.h.attach(self.point, old.origin)
 
+    def dual_gain(self, point: Point) -> float:
+        """By how much the value at the point would rise if its multipliers were taken."""
+        p, q = point.detail.multipliers, point.detail.residuals
+        return 0.0 if p is None else inner(p - self.multipliers, q)
+
     def residual(self) -> float:
         """The length of the point's certificate, or of a prox-gradient step if it has none."""
         point = self.point
