@@ -19,6 +19,7 @@ from ncmodel.compiler.couplings import Group, grouped
 from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.dispatch import Features
 from ncmodel.compiler.jacobians import affine_matrix, least_squares
+from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.lower import RememberingOracle, restriction, saddle
 from ncmodel.compiler.lowered import Lowered
@@ -43,7 +44,7 @@ from ncmodel.solvers.state import Iterate, Method, Run
 class General(Lowered):
     problem: Composite
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, memo: Memo | None = None) -> None:
         self.model, self.layout = model, Layout(model.variables)
         self.smooth = combine([term.expression for term in model.smooth])
         self.absorb()
@@ -54,7 +55,7 @@ class General(Lowered):
         for group in self.groups:
             couplings.append(self.coupling(group, slice(rows, rows := rows + group.function.size)))
         arguments = [(group.parts[0], group.argument) for group in self.groups]
-        self.oracle = RememberingOracle(self.smooth, maps, self.layout)
+        self.oracle = RememberingOracle(self.smooth, maps, self.layout, memo)
         self.problem = Composite(
             self.oracle,
             self.h,
@@ -63,7 +64,7 @@ class General(Lowered):
             constants=functools.cache(lambda: constants(model, self.smooth, arguments, self.domain)),
             least_squares=functools.cache(lambda: least_squares(self.smooth, self.layout)),
             convex=self.is_convex,
-            restrict=None if couplings or saddles else restriction(self.smooth, self.h, self.layout),
+            restrict=None if couplings or saddles else restriction(self.smooth, self.h, self.layout, memo),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
         )

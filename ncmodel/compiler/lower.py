@@ -11,6 +11,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.compiler.kernels import tuned
 from ncmodel.compiler.kernels.entries import on_flat_vector
+from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.kernels.products import matrix_of
 from ncmodel.compiler.kernels.subsets import Subsets
 from ncmodel.compiler.layout import Layout
@@ -30,16 +31,19 @@ FEW_VARIABLES = 8  # more than this are read from the flat vector, not unpacked 
 class Oracle:
     """f and the flat vector g, on one tape so that they share their subexpressions."""
 
-    def __init__(self, smooth: Expression, maps: Expression | None, layout: Layout) -> None:
+    def __init__(
+        self, smooth: Expression, maps: Expression | None, layout: Layout, memo: Memo | None = None
+    ) -> None:
+        self.memo = memo
         self.roots, self.layout = [smooth] if maps is None else [smooth, maps], layout
         self.is_flat = len(layout.variables) > FEW_VARIABLES
 
     @cached_property
     def tape(self) -> Tape:
         if not self.is_flat:
-            return Tape(tuned(self.roots), self.layout.variables)
+            return Tape(tuned(self.roots, self.memo), self.layout.variables)
         roots, flat = on_flat_vector(self.roots, self.layout)
-        return Tape(tuned(roots), [flat])
+        return Tape(tuned(roots, self.memo), [flat])
 
     def unpack(self, x: Array) -> list[Array]:
         return [x] if self.is_flat else self.layout.unpack(x)
@@ -108,12 +112,14 @@ class RememberedEvaluation(Evaluation):
         return self.gradient.copy()
 
 
-def restriction(smooth: Expression, h: ProxFunction, layout: Layout) -> Callable[[Array], Composite] | None:
+def restriction(
+    smooth: Expression, h: ProxFunction, layout: Layout, memo: Memo | None = None
+) -> Callable[[Array], Composite] | None:
     """f + h in a few entries, if h can hold most entries at 0 and f is then much cheaper."""
     if not isinstance(h, Separable) or h.size < 100 or np.any(h.center):
         return None
     holds = (np.asarray(h.left) < h.right) | (np.asarray(h.lower) == 0) | (np.asarray(h.upper) == 0)
-    subsets = Subsets(smooth, layout)
+    subsets = Subsets(smooth, layout, memo or Memo())
     if np.mean(holds) < 0.5 or not subsets.pays():
         return None
 

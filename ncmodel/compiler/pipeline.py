@@ -12,6 +12,7 @@ from ncmodel.compiler.batching import batch, collector_paused
 from ncmodel.compiler.classify import Classifier, Source
 from ncmodel.compiler.dispatch import SPECTRAL, dispatch
 from ncmodel.compiler.general import General
+from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.lowered import Lowered
 from ncmodel.compiler.model import Model
 from ncmodel.compiler.plan import Plan
@@ -33,6 +34,7 @@ class Compiler:
         reached = walk(self.source.roots, lambda node: not node.has_parameters)
         self.parameters = [node for node in reached if isinstance(node, Parameter)]
         self.has_singular_values = any(isinstance(node, SingularValues) for node in self.source.nodes)
+        self.memo = Memo()
         self.values: list[Any] = []
         self.lowered: dict[bool, Lowered] = {}  # by whether the spectral form was allowed
 
@@ -53,7 +55,7 @@ class Compiler:
     def lower(self, spectral: bool) -> Lowered:
         with np.errstate(all="ignore"), collector_paused():
             model = Classifier(self.source).model
-            lowered = (recognise_spectral(model) if spectral else None) or General(model)
+            lowered = (recognise_spectral(model) if spectral else None) or General(model, self.memo)
             check_tags(model, lowered.domain)
             if any(hasattr(node, "verify") for node in self.source.nodes):
                 check_own_functions(lowered)

@@ -23,10 +23,16 @@ class Eigenbasis:
     """The ascending eigenvalues of a symmetric matrix. Its eigenvectors are found as they are asked for."""
 
     def __init__(
-        self, matrix: Array, reduced: Tridiagonal | None = None, values: Array | None = None
+        self,
+        matrix: Array,
+        reduced: Tridiagonal | None = None,
+        values: Array | None = None,
+        whole: bool = False,
     ) -> None:
         """Given `values` are true from the top down to some point, and only those vectors may be used."""
-        self.reduced = reduced or (Tridiagonal(matrix) if len(matrix) >= PARTIAL_ORDER else None)
+        self.reduced = reduced or (
+            Tridiagonal(matrix) if len(matrix) >= PARTIAL_ORDER and not whole else None
+        )
         self._vectors: Array | None = None
         self._few: dict[bytes, tuple[Array, Array] | None] = {}
         if values is None and self.reduced is not None:

@@ -14,6 +14,7 @@ from ncmodel.proximal.bases import Eigenbasis, symmetric_part
 from ncmodel.proximal.common import balanced_step, quietly, undefined
 from ncmodel.proximal.eigen_jacobian import Symmetriser, eigen_jacobian
 from ncmodel.proximal.jacobians import Deferred
+from ncmodel.proximal.separable import Separable
 from ncmodel.proximal.spectral import SUBTRACTABLE, SpectralFunction, assemble
 
 # From this order on, a few eigenvalues by bisection are cheaper than all of them.
@@ -27,6 +28,8 @@ class OnEigenvalues(SpectralFunction):
     def __init__(self, n: int, inner: ProxFunction) -> None:
         super().__init__(n * n, n, inner)
         self.n, self._floor = n, float(inner.bounds()[0].min(initial=math.inf))
+        # With no bound on the trace, few values survive too seldom to pay for a small matrix's detour.
+        self._keeps_many = isinstance(inner, Separable) and n < BISECTION_ORDER
 
     def _symmetric(self, x: Array) -> Array:
         return symmetric_part(x.reshape(self.n, self.n).astype(float, copy=False))
@@ -47,7 +50,7 @@ class OnEigenvalues(SpectralFunction):
         if reduced is not None and (found := self._from_the_top(matrix, reduced, step)) is not None:
             basis, at, point, subgradient = found
         else:
-            basis = Eigenbasis(matrix, reduced)
+            basis = Eigenbasis(matrix, reduced, whole=self._keeps_many)
             if not math.isfinite(length(basis.values)):
                 return undefined(self.size)
             at = self.inner.prox(basis.values, step)

@@ -93,6 +93,7 @@ def main(arguments: list[str]) -> None:
     if unknown := [name for name in options.cases if name not in CASES]:
         parser.error(f"no such case: {', '.join(unknown)}")
     warnings.simplefilter("ignore")  # a run that stops short shows in the table
+    attempt(make("lcqp-100"), options.limit)  # imports are off the clock, as the peers' are
     times: dict[str, dict[str, float]] = {}
     print(ROW("case", "solver", "seconds", "setup", "calls", "ok", "objective", "res/tol", "feas/tol"))
     for name in options.cases or HEADLINE:

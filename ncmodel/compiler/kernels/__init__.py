@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ncmodel.compiler.kernels.entries import entry_kernel
+from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.kernels.products import product_kernel
 from ncmodel.compiler.kernels.quadratics import merged_squares
 from ncmodel.compiler.kernels.residuals import residual_kernel
@@ -19,7 +20,7 @@ from ncmodel.expressions.graph import walk
 __all__ = ["tuned"]
 
 
-def tuned(roots: Sequence[Expression]) -> list[Expression]:
+def tuned(roots: Sequence[Expression], memo: Memo | None = None) -> list[Expression]:
     """Equal expressions, for a tape."""
     order = walk(roots, lambda node: not node.degree)
     uses = dict.fromkeys(order, 0)
@@ -37,7 +38,9 @@ def tuned(roots: Sequence[Expression]) -> list[Expression]:
             new[node] = merged[node](new)
         else:
             kernel = (
-                residual_kernel(node, new, uses) or product_kernel(node, new) or entry_kernel(node, new, uses)
+                residual_kernel(node, new, uses, memo or Memo())
+                or product_kernel(node, new)
+                or entry_kernel(node, new, uses)
             )
             new[node] = kernel[0] if kernel else rebuilt(node, new)
     return [new[root] for root in roots]

@@ -13,6 +13,7 @@ from ncmodel.arrays import Array, inner
 from ncmodel.atoms.arithmetic import Combination
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import SumSquares
+from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.kernels.products import matrix_and_vector
 from ncmodel.expressions.atom import Atom, Values
 from ncmodel.expressions.data import dense, is_operator
@@ -85,23 +86,20 @@ class FactorResidual(Atom):
 class TallResidual(Atom):
     """weight * |A @ x - b|^2 = weight * (x'A'A x - 2 b'A x + |b|^2), for many more rows than columns."""
 
-    def __init__(self, matrix: Array, target: Array, weight: float, x: Expression) -> None:
-        self.matrix, self.target, self.weight = matrix, target, weight
+    def __init__(self, matrix: Array, target: Array, weight: float, x: Expression, memo: Memo) -> None:
+        self.matrix, self.target, self.weight, self.known = matrix, target, weight, memo.of(matrix)
         super().__init__([x], ())
 
     @cached_property
     def expansion(self) -> tuple[Array, Array, float, Array] | None:
-        """None for nearly dependent columns, whose condition number the Gram matrix would square."""
-        gram = self.matrix.T @ self.matrix
-        lengths = np.sqrt(gram.diagonal())
-        scale = np.where(lengths > 0, lengths, 1.0)
-        try:
-            np.linalg.cholesky(
-                gram / np.outer(scale, scale) - 1e-6 * np.diag(lengths > 0) + np.diag(lengths == 0)
-            )
-        except np.linalg.LinAlgError:
+        if "gram" not in self.known:
+            self.known["gram"] = independent_gram(self.matrix)
+        gram = self.known["gram"]
+        if gram is None:
             return None
-        return gram, self.target @ self.matrix, inner(self.target, self.target), lengths
+        if not np.array_equal(self.known.get("target", ()), self.target):
+            self.known.update(target=self.target, linear=self.target @ self.matrix)
+        return gram, self.known["linear"], inner(self.target, self.target), np.sqrt(gram.diagonal())
 
     def forward(self, *args: Array) -> tuple[Array, Any]:
         (x,) = args
@@ -124,6 +122,19 @@ class TallResidual(Atom):
         return gradient
 
 
+def independent_gram(matrix: Array) -> Array | None:
+    """None for nearly dependent columns, whose condition number the Gram matrix would square."""
+    gram: Array = matrix.T @ matrix
+    lengths = np.sqrt(gram.diagonal())
+    scale = np.where(lengths > 0, lengths, 1.0)
+    cosines = gram / np.outer(scale, scale)
+    np.fill_diagonal(cosines, 1 - 1e-6)
+    try:
+        return gram if np.isfinite(np.linalg.cholesky(cosines)).all() else None
+    except np.linalg.LinAlgError:
+        return None
+
+
 def is_tall(matrix: Any) -> bool:
     rows, columns = matrix.shape
     is_dense = isinstance(matrix, np.ndarray) and matrix.size >= LEAST_ENTRIES
@@ -131,7 +142,7 @@ def is_tall(matrix: Any) -> bool:
 
 
 def residual_kernel(
-    node: Atom, new: Mapping[Expression, Expression], uses: Mapping[Expression, int]
+    node: Atom, new: Mapping[Expression, Expression], uses: Mapping[Expression, int], memo: Memo
 ) -> list[Expression]:
     """The faster node, if there is one."""
     residual = residual_of(node, uses)
@@ -140,7 +151,7 @@ def residual_kernel(
     scale, image, target = residual
     if (found := matrix_and_vector(image)) is not None and is_tall(found[0]):
         filled = np.ascontiguousarray(np.broadcast_to(dense(target), image.shape))
-        return [TallResidual(found[0], filled, scale**2, new[found[1]])]
+        return [TallResidual(found[0], filled, scale**2, new[found[1]], memo)]
     left, right = image.args
     if image.ndim == 2 and target.shape == image.shape and image.size >= LEAST_ENTRIES:
         has_arrays = all(

@@ -14,6 +14,7 @@ from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import QuadForm, SumSquares
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.kernels.entries import Slice
+from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.kernels.products import Product, columns_of, matrix_and_vector, matrix_of
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.terms import rebuilt
@@ -33,7 +34,8 @@ class Subset(NamedTuple):
 
 
 class Subsets:
-    def __init__(self, smooth: Expression, layout: Layout) -> None:
+    def __init__(self, smooth: Expression, layout: Layout, memo: Memo) -> None:
+        self.memo = memo
         self.layout, self.order = layout, walk([smooth], lambda node: not node.degree)
 
     def pays(self) -> bool:
@@ -75,7 +77,7 @@ class Subsets:
                 first = varying[0]
                 alike = first is not None and all(x is not None and x.index is first.index for x in varying)
                 narrow = (
-                    narrowed(node, [subsets.get(arg) for arg in node.args], first)
+                    narrowed(node, [subsets.get(arg) for arg in node.args], first, self.memo)
                     if first and alike
                     else None
                 )
@@ -89,6 +91,22 @@ class Subsets:
         return new[self.order[-1]], z
 
 
+def kept_columns(matrix: Any, index: Array, memo: Memo) -> Any:
+    """Columns are slow to pick from a matrix that lies by rows, so those of the last subset are reused."""
+    if not isinstance(matrix, np.ndarray) or matrix.flags.f_contiguous:
+        return columns_of(matrix, index)
+    known = memo.of(matrix)
+    old_index, old = known.get("columns", (index[:0], None))
+    if old_index.size:
+        places = np.minimum(np.searchsorted(old_index, index), old_index.size - 1)
+        rows, missing = old.take(places, axis=0), old_index[places] != index
+        rows[missing] = matrix.T[index[missing]]
+    else:
+        rows = np.ascontiguousarray(matrix.T[index])
+    known["columns"] = index, rows
+    return rows.T
+
+
 def widened(x: Subset, size: int) -> Expression:
     return plus(Scatter(x.part, x.index, (size,)), x.rest)
 
@@ -97,7 +115,7 @@ def plus(x: Expression, constant: Any) -> Expression:
     return x if constant is None else Combination([x, Constant(constant)], [1.0, 1.0], x.shape)
 
 
-def narrowed(node: Atom, args: Sequence[Subset | None], x: Subset) -> Subset | Expression | None:
+def narrowed(node: Atom, args: Sequence[Subset | None], x: Subset, memo: Memo) -> Subset | Expression | None:
     """The node from the subsets among its arguments, of which x is the first; None if it needs them whole."""
     part, index, rest = x
     if any(
@@ -107,7 +125,9 @@ def narrowed(node: Atom, args: Sequence[Subset | None], x: Subset) -> Subset | E
     if isinstance(node, Elementwise):
         return entrywise(node, args, index)
     if (found := matrix_and_vector(node)) is not None:
-        return plus(Product(columns_of(found[0], index), part), None if rest is None else found[0] @ rest)
+        return plus(
+            Product(kept_columns(found[0], index, memo), part), None if rest is None else found[0] @ rest
+        )
     if isinstance(node, QuadForm) and rest is None and (matrix := matrix_of(node.args[1])) is not None:
         return QuadForm(part, Constant(columns_of(matrix[index], index)), node.symmetric)
     if isinstance(node, SumSquares):

@@ -18,6 +18,8 @@ from ncmodel.solvers.fast.secant_jacobian import SecantJacobian
 PAIRS = 10
 MOST_ENTRIES = 20_000_000  # in the pairs; very large problems keep fewer
 
+LARGE_SET, FEW_PAIRS, LONG_RUN = 5000, 5, 100  # entries, pairs and steps, for a prox that couples entries
+
 
 def tempered(long: float, short: float) -> float:
     """Between Barzilai and Borwein's two curvatures. On a curved set the longer overstates sigma."""
@@ -110,7 +112,7 @@ class LimitedMemory(QuasiNewton):
 
     def __init__(self, size: int, sigma: float, pairs: int = PAIRS) -> None:
         super().__init__(size, sigma)
-        self._pairs = max(3, min(pairs, MOST_ENTRIES // (2 * size)))
+        self._pairs = self._room = max(3, min(pairs, MOST_ENTRIES // (2 * size)))
         self._buffer = np.empty((1 + 2 * self._pairs, size))  # a spare row, then W
         self._gram = MaskedGram(2 * self._pairs)
         self._scaled = np.zeros((2 * self._pairs, 2 * self._pairs))  # the part of K that is divided by sigma
@@ -188,7 +190,13 @@ class LimitedMemory(QuasiNewton):
         elif (diagonal := self.jacobian.diagonal()) is not None:
             self.sigma = max(inner(y, diagonal * y) / sy, sy / ss)
             self.store(s, y)
-        else:  # <y, P y> comes with the next step's Gram matrix
+        else:
+            # Here each pair adds to the cost of a step, which only a long run repays.
+            if self.stored == 0 and self.size >= LARGE_SET:
+                self._pairs = min(self._room, FEW_PAIRS)
+            elif self.stored >= LONG_RUN and self._pairs < self._room and self.stored % self._pairs == 0:
+                self.stored, self._pairs = self._pairs, self._room
+            # <y, P y> comes with the next step's Gram matrix.
             self.sigma, self._unseen = max(self.sigma, sy / ss), (2 * (self.stored % self._pairs) + 1, sy, ss)
             self.store(s, y)
 
@@ -218,7 +226,7 @@ class LimitedMemory(QuasiNewton):
         rows, middle = self._compact()
         x, t = at.x, 1 / (self.sigma + shift)
         weights = np.linalg.solve(middle - t * gram[1:, 1:], -t * gram[0, 1:])
-        for is_last in (False, False, True):
+        for is_last in (False, True):
             u = x - t * (gradient - weights @ rows)
             if not math.isfinite(inner(u, u)):
                 break

@@ -16,7 +16,7 @@ from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, Tolerances
 from ncmodel.solvers.tolerances import set_defaults
 
 LEAST = 200  # entries in a working set
-REDUCTION = 0.1  # of the residual, while entries are still waiting to come in
+REDUCTION = 0.03  # of the residual, while entries are still waiting to come in
 
 
 def applies(problem: Composite) -> bool:

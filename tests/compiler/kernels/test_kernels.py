@@ -114,3 +114,13 @@ def test_a_restriction_is_the_problem_with_the_other_entries_at_zero(name):
 
 def test_no_restriction_is_offered_where_nothing_holds_entries_at_zero():
     assert restriction(nc.sum_squares(A @ x), Separable(1000, -1.0, 1.0), Layout([x])) is None
+
+
+def test_kept_gram_matrices_follow_the_parameters():
+    scale, target = nc.Parameter(), nc.Parameter(1000)
+    fits = [nc.Problem(nc.minimize(nc.sum_squares(design @ w - target))) for design in (tall, scale * tall)]
+    for scale.value in np.arange(1.0, 12.0):
+        target.value = normal(1000)
+        for problem, factor in zip(fits, (1.0, scale.value), strict=True):
+            problem.solve()
+            assert w.value == pytest.approx(np.linalg.lstsq(factor * tall, target.value)[0], abs=1e-6)
