@@ -145,10 +145,9 @@ class Batcher:
         changed = node.depth > MANY + max((term.depth for term in weights), default=0)  # a long chain
         for group in groups:
             if len(group) >= MANY:
-                part = total((yield group), np.array([weights[term] for term in group]))
-                part.written, part.origin = Written("+", (group[0], others(group)), {}), group[0]
+                factor, part = total(group, (yield group), np.array([weights[term] for term in group]))
                 args.append(part)
-                coefficients.append(1.0)
+                coefficients.append(factor)
                 changed = True
                 continue
             for term in group:

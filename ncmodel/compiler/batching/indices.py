@@ -22,18 +22,24 @@ def followed(table: Any, steps: Sequence[Atom]) -> Any:
 
 
 def coordinates_of(
-    members: Sequence[Expression],
+    members: Sequence[Expression], ragged: bool = False
 ) -> Generator[Sequence[Expression], Stack, tuple[Expression, list[Array]]]:
-    """One array that holds the entries of all the members, and where they are in it along each axis."""
+    """One array that holds the entries of all the members, and where they are in it along each axis.
+
+    The members lie along a new first axis; with `ragged`, they may differ in shape and lie end to end.
+    """
     chains = [index_chain(member) for member in members]
     bases = yield [base for base, _ in chains]
     coordinates = []
-    if bases.rows is not None:
+    if bases.rows is not None and ragged:
+        coordinates.append(bases.rows.repeat([member.size for member in members]))
+    elif bases.rows is not None:
         coordinates.append(bases.rows.reshape(-1, *(1,) * members[0].ndim))
     for axis, length in enumerate(bases.shape):
         line = np.arange(length).reshape(-1, *(1,) * (len(bases.shape) - axis - 1))
         table = np.broadcast_to(line, bases.shape)  # any size, in the memory of one axis
-        coordinates.append(shared_by_all([followed(table, steps) for _, steps in chains]))
+        places = [followed(table, steps) for _, steps in chains]
+        coordinates.append(np.concatenate(places, axis=None) if ragged else shared_by_all(places))
     return bases.source, coordinates
 
 

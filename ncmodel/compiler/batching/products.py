@@ -9,17 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.arrays import Shape
+from ncmodel.arrays import EPS, Shape
 from ncmodel.atoms.arithmetic import Multiply
 from ncmodel.atoms.products import Einsum, MatMul
+from ncmodel.atoms.reductions import QuadForm, SumSquares
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.batching.stacks import Rule, Stack, reshape, transpose
-from ncmodel.compiler.batching.structure import data_key
+from ncmodel.compiler.batching.structure import Structure, data_key
+from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
 
 SPARSE_BELOW = 0.1  # the share of nonzeros under which a sparse product is the faster
 ALWAYS_DENSE = 20_000  # entries
+MOST_DIAGONALISED = 200  # rows
 
 
 class SparseStack(NamedTuple):
@@ -94,25 +97,47 @@ def piled(x: Stack | SparseStack) -> Expression:
     return as_matrix(array.data.reshape(shape)) if is_new_data else reshape(array, shape)  # type: ignore[attr-defined]
 
 
-def stack_products(members: Sequence[Expression]) -> Rule:
-    a = yield from factors([member.args[0] for member in members])
-    if all(member.args[0] is member.args[1] for member in members) and members[0].args[0].ndim == 1:
-        assert isinstance(a, Stack)
-        return (
-            Stack(MatMul(a.source, a.source), None, a.length)
-            if a.is_uniform
-            else Stack.of(Sum(a.array() ** 2, (1,)))
-        )
-    b = yield from factors([member.args[1] for member in members])
-    return product(a, b, len(members))
+def stack_products(members: Sequence[Expression], structure: Structure) -> Rule:
+    def are_equal(xs: Sequence[Expression], ys: Sequence[Expression]) -> bool:
+        return all(structure.value(x) == structure.value(y) for x, y in zip(xs, ys, strict=True))
+
+    left, right = zip(*(member.args for member in members), strict=True)
+    if not members[0].shape and left[0].degree and right[0].degree:
+        # x @ x and x @ P @ x keep the form in which their convexity shows.
+        if are_equal(left, right):
+            x = yield left
+            return (
+                Stack(SumSquares(x.source), None, x.length)
+                if x.is_uniform
+                else Stack.of(Sum(x.array() ** 2, (1,)))
+            )
+        for vectors, images in ((left, right), (right, left)):
+            for k in (0, 1) if all(isinstance(image, MatMul) for image in images) else ():
+                matrices = [image.args[1 - k] for image in images]
+                if len({structure.role(matrix) for matrix in matrices}) == 1 and not matrices[0].degree:
+                    if are_equal(vectors, [image.args[k] for image in images]):
+                        return (yield from stack_quadratic_forms(vectors, matrices))
+    return product((yield from factors(left)), (yield from factors(right)), len(members))
 
 
-def stack_quadratic_forms(members: Sequence[Expression]) -> Rule:
-    x = yield [member.args[0] for member in members]
-    matrices = yield from factors([member.args[1] for member in members])
-    if x.is_uniform and is_uniform(matrices):
-        return (yield members[:1])._replace(length=len(members))
-    return product(product(matrices, x, x.length), x, x.length)
+def stack_quadratic_forms(vectors: Sequence[Expression], given: Sequence[Expression]) -> Rule:
+    x, matrices = (yield vectors), (yield from factors(given))
+    if isinstance(matrices, SparseStack):
+        return product(product(matrices, x, x.length), x, x.length)
+    source = matrices.source
+    if x.is_uniform and matrices.is_uniform:
+        return Stack(QuadForm(x.source, source), None, x.length)
+    if not isinstance(source, Constant) or is_operator(source.data) or x.shape[0] > MOST_DIAGONALISED:
+        return product(product(matrices, x, x.length), x, x.length)
+    # As weighted squares, the forms show their convexity. The scaling keeps small entries' digits.
+    matrix = dense(source.data)
+    scale = np.sqrt(np.maximum(np.abs(matrix).max(axis=-1), np.abs(matrix).max(axis=-2)))[..., None]
+    scale[scale == 0] = 1.0
+    values, axes = np.linalg.eigh((matrix + matrix.mT) / (2 * scale * scale.mT))
+    values[np.abs(values) < x.shape[0] * EPS * np.abs(values).max(axis=-1, keepdims=True)] = 0.0
+    squares = product(x, matrices._replace(source=Constant(scale * axes)), x.length).source ** 2
+    weights = Constant(values if matrices.rows is None else values[matrices.rows])
+    return Stack.of(Sum(Multiply(weights, squares, warn=False), (1,)))
 
 
 def stack_einsums(members: Sequence[Einsum]) -> Rule:

@@ -17,8 +17,8 @@ from ncmodel.compiler.batching.indices import stack_indices
 from ncmodel.compiler.batching.nodes import forwarding
 from ncmodel.compiler.batching.products import stack_einsums, stack_products, stack_quadratic_forms
 from ncmodel.compiler.batching.stacks import Rule, Stack, reshape
-from ncmodel.compiler.batching.structure import Structure
-from ncmodel.compiler.batching.sums import stack_sums
+from ncmodel.compiler.batching.structure import Structure, is_sum_of_picks
+from ncmodel.compiler.batching.sums import stack_picks, stack_sums
 from ncmodel.expressions.atom import Atom, RowReduction
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
@@ -30,13 +30,15 @@ def stack_alike(members: Sequence[Expression], structure: Structure) -> Rule:
     assert isinstance(first, Atom)
     if isinstance(first, Index):
         return (yield from stack_indices(members))
+    if is_sum_of_picks(first):
+        return (yield from stack_picks(members))
     if structure.terms(first) is not None:
         sums = [terms for member in members if (terms := structure.terms(member)) is not None]
         return (yield from stack_sums(sums, first.shape, structure))
     if isinstance(first, MatMul):
-        return (yield from stack_products(members))
+        return (yield from stack_products(members, structure))
     if isinstance(first, QuadForm):
-        return (yield from stack_quadratic_forms(members))
+        return (yield from stack_quadratic_forms(*zip(*(member.args for member in members), strict=True)))
     if isinstance(first, Einsum):
         return (yield from stack_einsums(cast(Sequence[Einsum], members)))
     operands = []

@@ -44,6 +44,13 @@ def index_chain(node: Expression) -> tuple[Expression, list[Atom]]:
     return node, steps[::-1]
 
 
+def is_sum_of_picks(node: Expression) -> bool:
+    """sum(x[list]), which is like any other such sum, however long its list."""
+    if not isinstance(node, Sum) or node.shape or not node.is_smooth:
+        return False
+    return isinstance(picks := node.args[0], Index) and not picks.is_basic and picks.size <= LARGE
+
+
 def data_key(data: Any) -> Hashable:
     """Equal only for equal data. Large data is never copied, so it is known by its place in memory."""
     if sp.issparse(data):
@@ -142,6 +149,8 @@ class Structure:
             return ()
         if isinstance(node, Index):
             return index_chain(node)[:1]
+        if is_sum_of_picks(node):
+            return index_chain(node.args[0])[:1]
         terms = self.terms(node)
         return node.args if terms is None else list(terms.weights)
 
@@ -152,6 +161,8 @@ class Structure:
             is_row = isinstance(operands[0], Constant) and sp.issparse(operands[0].data)
             fits = 0 < math.prod(shape) <= (math.inf if is_row else LARGE)
             return (Index, shape, roles[operands[0]]) if fits else None
+        if is_sum_of_picks(node):
+            return "picks", roles[operands[0]]
         if isinstance(node, Constant):
             return (Constant, shape) if not shape or self.is_stackable(node) else None
         if shape and not 0 < math.prod(shape) <= LARGE:

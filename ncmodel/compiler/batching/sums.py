@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,27 +15,31 @@ from ncmodel.atoms.layout import Index
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.batching.indices import coordinates_of
+from ncmodel.compiler.batching.nodes import others
 from ncmodel.compiler.batching.products import as_matrix
 from ncmodel.compiler.batching.stacks import Rule, Stack, reshape, weighted
 from ncmodel.compiler.batching.structure import Structure
 from ncmodel.compiler.batching.terms import Terms
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
+from ncmodel.expressions.text import Written
 
 SHORT = 4  # like terms in each sum, up to which they stay separate operands
 
 
-def total(terms: Stack, weights: Array) -> Expression:
-    """The weighted sum of the members."""
+def total(members: Sequence[Expression], terms: Stack, weights: Array) -> tuple[float, Expression]:
+    """The weighted sum of the members, as a factor and a node that prints as their sum."""
     if terms.is_uniform:
-        return Combination([terms.source], [math.fsum(weights)], terms.shape)
-    array = terms.array()
-    if np.any(weights != weights[0]):
-        return Sum(weighted(array, weights), (0,))
-    if isinstance(array, Sum) and not terms.shape:
-        array = array.args[0]  # a sum of sums of squares is one sum of squares
-    axes = (0,) if terms.shape else tuple(range(array.ndim))
-    return Combination([Sum(array, axes)], [float(weights[0])], terms.shape).simplified()
+        return math.fsum(weights), terms.source
+    array, factor, first = terms.array(), float(weights[0]), members[0]
+    if np.any(weights != factor):
+        node, first, factor = Sum(weighted(array, weights), (0,)), factor * first, 1.0
+    else:
+        if isinstance(array, Sum) and not terms.shape:
+            array = array.args[0]  # a sum of sums of squares is one sum of squares
+        node = Sum(array, (0,) if terms.shape else tuple(range(array.ndim)))
+    node.written, node.origin = Written("+", (first, others(members)), {}), members[0]
+    return factor, node
 
 
 def stack_sums(sums: Sequence[Terms], shape: Shape, structure: Structure) -> Rule:
@@ -80,21 +85,43 @@ def combined(parts: Sequence[tuple[Stack, Array]], shape: Shape) -> Stack:
     return Stack.of(node) if varies else Stack(node, None, count)
 
 
+def stack_picks(members: Sequence[Expression]) -> Rule:
+    """Sums of picked entries."""
+    picks = [member.args[0] for member in members]
+    if len({part.shape for part in picks}) == 1 and picks[0].size:
+        array = (yield picks).array()
+        return Stack.of(Sum(array, tuple(range(1, array.ndim))))
+    source, coordinates = yield from coordinates_of(picks, ragged=True)
+    owners = np.arange(len(picks)).repeat([part.size for part in picks])
+    return from_entries(source, coordinates, np.ones(owners.size), owners, len(picks))
+
+
+def from_entries(
+    source: Expression, coordinates: Sequence[Array], weights: Array, owners: Any, count: int
+) -> Stack:
+    """Weighted sums of an array's entries, as one matrix product."""
+    if source.size <= 10 * weights.size:
+        flat, columns = reshape(source, (source.size,)), np.ravel_multi_index(coordinates, source.shape)
+    else:
+        flat, columns = Index(source, tuple(coordinates)), np.arange(weights.size)
+    return Stack.of(summing(sp.csr_array((weights, (owners, columns)), shape=(count, flat.size)), flat))
+
+
+def summing(matrix: Any, terms: Expression) -> Expression:
+    # In a dense matrix, a zero would meet terms of other sums, which may be infinite.
+    return MatMul(as_matrix(matrix) if terms.degree <= 1 else Constant(matrix), terms)
+
+
 def collected(nodes: list[Expression], weights: Array, owners: list[int]) -> Rule:
-    """The sums as one matrix product. Entries of one array are read from it directly."""
+    """The sums as one matrix product."""
     count, shape = owners[-1] + 1, nodes[0].shape
     if not shape and all(isinstance(node, Index) for node in nodes):
         source, coordinates = yield from coordinates_of(nodes)
-        if source.degree <= 1 and source.size <= 10 * len(nodes):
-            columns = np.ravel_multi_index(coordinates, source.shape)
-            matrix = sp.csr_array((weights, (owners, columns)), shape=(count, source.size))
-            return Stack.of(MatMul(as_matrix(matrix), reshape(source, (source.size,))))
+        return from_entries(source, coordinates, weights, owners, count)
     terms: Stack = yield nodes
     if terms.rows is None:
         return Stack.of(weighted(terms._replace(length=count).array(), np.bincount(owners, weights)))
     length = terms.source.shape[0]
     matrix = sp.csr_array((weights, (owners, terms.rows)), shape=(count, length))
     flat = reshape(terms.source, (length, math.prod(shape)) if shape else (length,))
-    # In a dense matrix, a zero would meet terms of other sums, which may be infinite.
-    factor = as_matrix(matrix) if flat.degree <= 1 else Constant(matrix)
-    return Stack.of(reshape(MatMul(factor, flat), (count, *shape)))
+    return Stack.of(reshape(summing(matrix, flat), (count, *shape)))

@@ -26,11 +26,11 @@ from ncmodel.expressions.leaves import Constant, Variable
 
 
 class Subset(NamedTuple):
-    """A vector that is `part` at the places `index`, and constant elsewhere."""
+    """A vector that is `part` at `places`, and constant elsewhere."""
 
     part: Expression
-    index: Array
-    rest: Array | None  # 0 at `index`; None if it is 0 everywhere
+    places: Array
+    rest: Array | None  # 0 at `places`; None if it is 0 everywhere
 
 
 class Subsets:
@@ -75,7 +75,7 @@ class Subsets:
             elif node.degree and isinstance(node, Atom):
                 varying = [subsets.get(arg) for arg in node.args if arg.degree]
                 first = varying[0]
-                alike = first is not None and all(x is not None and x.index is first.index for x in varying)
+                alike = first is not None and all(x is not None and x.places is first.places for x in varying)
                 narrow = (
                     narrowed(node, [subsets.get(arg) for arg in node.args], first, self.memo)
                     if first and alike
@@ -108,7 +108,7 @@ def kept_columns(matrix: Any, index: Array, memo: Memo) -> Any:
 
 
 def widened(x: Subset, size: int) -> Expression:
-    return plus(Scatter(x.part, x.index, (size,)), x.rest)
+    return plus(Scatter(x.part, x.places, (size,)), x.rest)
 
 
 def plus(x: Expression, constant: Any) -> Expression:

@@ -32,14 +32,15 @@ def steps(run: Run[Composite]) -> Steps:
     index, outcome, is_final = np.empty(0, int), None, False
     memory: dict[str, Any] = run.memory.setdefault("working set", {})
     # Along a path, the last solve's gradient is as good a guide to the first set as a new one.
-    gradient = (
-        memory.pop("gradient", None) if "sizes" in run.memory or not tolerances.automatic & {"tol"} else None
-    )
+    guide: Array | None = memory.pop("gradient", None)
+    if "tol" in tolerances.automatic and "sizes" not in run.memory:
+        guide = None
     for _ in range(50):
-        is_guessed = outcome is None and gradient is not None
-        at = None if is_guessed else problem.evaluate(x)
         run.counts.prox_calls += 1
-        if at is not None:
+        if outcome is None and guide is not None:
+            at, gradient = None, guide
+        else:
+            at = problem.evaluate(x)
             run.counts.gradient_calls += 1
             gradient = at.pullback(1.0, None) if math.isfinite(at.value) else np.full(x.size, math.inf)
         if not 0 < length(gradient) < math.inf:
@@ -61,7 +62,7 @@ def steps(run: Run[Composite]) -> Steps:
                     Iterate(x, outcome.iterate.value, stationarity, subgradient=subgradient), "converged"
                 )
             break
-        support = np.count_nonzero(x)
+        support = int(np.count_nonzero(x))
         size = max(LEAST, 2 * support)
         if 2 * size > x.size or not (support or waiting.any()):
             break

@@ -83,6 +83,10 @@ TERMS = {
     "inner sums": lambda i: (sum(A[i, j] * w[j] for j in range(5)) - b[i]) ** 2,
     "ragged inner sums": lambda i: nc.sin(sum(x[j] * y[i] for j in range(i % 9 + 2))),
     "ragged vector sums": lambda i: nc.sum_squares(sum(b[j] * X[j] for j in range(i % 9 + 2))),
+    "ragged picks": lambda i: (
+        nc.sin(nc.sum(x[list(range(i % 6))])) + nc.sum(nc.exp(S)[[i, 2, 3][: 1 + i % 3], 0])
+    ),
+    "even picks": lambda i: nc.sum(vectors[i][[0, i % 3]]) ** 2,
     "inner sums of kinks": lambda i: nc.sum([abs(S[i, j]) for j in range(6)]) ** 2,
 }
 
