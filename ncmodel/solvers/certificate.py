@@ -15,7 +15,7 @@ ROUNDING = 1000 * EPS
 
 
 def refute(run: Run[Composite], iterate: Iterate) -> str:
-    """What is wrong with the iterate's certificate; empty if it holds. The residuals are set to those found."""
+    """What is wrong with the certificate; empty if it holds. The residuals are set to those found."""
     problem, x, tolerances = run.problem, iterate.x, run.tolerances
     if iterate.subgradient is None or (problem.couplings and iterate.multipliers is None):
         return "the method gave no subgradient or no multipliers"
@@ -54,14 +54,14 @@ def refute(run: Run[Composite], iterate: Iterate) -> str:
 
 
 def held_by_bounds(h: ProxFunction, x: Array, gradient: Array) -> Array:
-    """The entries that an infinite slope presses against their bounds, as sqrt does at 0. They are stationary."""
+    """The entries that an infinite slope presses against a bound, as sqrt does at 0."""
     lower, upper = h.bounds()
     held: Array = ((gradient == math.inf) & (x <= lower)) | ((gradient == -math.inf) & (x >= upper))
     return held
 
 
 def is_subgradient(h: ProxFunction, x: Array, w: Array, tol: float, distance: float = 0.0) -> bool:
-    """w is a subgradient at x exactly when prox_{t h}(x + t w) = x. Here t balances the rounding of x and w."""
+    """w is a subgradient at x exactly when prox_{t h}(x + t w) = x. t balances the rounding of x and w."""
     size, slope = length(x) + h.offset_length(), length(w)
     step = (size or distance or 1.0) / (slope or tol or 1.0)
     moved = length(h.prox(x + step * w, step).point - x)

@@ -50,7 +50,7 @@ class Solution:
 def drive(
     run: Run[Any], steps: Steps, refute: Callable[[Run[Any], Iterate], str], limits: Limits
 ) -> Solution:
-    """Run a method to its end. `refute` recomputes a certificate, and says what is wrong with it, if anything."""
+    """Run a method to its end. `refute` recomputes a certificate, and says what is wrong with it."""
     began = time.perf_counter()
     max_iters = DEFAULT_MAX_ITERS if limits.max_iters is None else limits.max_iters
     time_limit = math.inf if limits.time_limit is None else limits.time_limit

@@ -20,7 +20,7 @@ from ncmodel.proximal.base import ProxFunction
 
 
 class Linearization(Protocol):
-    """f and g at one point. It stays valid after later evaluations. Outside the domain, `value` is not finite."""
+    """f and g at one point. It outlives later evaluations. Outside the domain, `value` is not finite."""
 
     @property
     def value(self) -> float:

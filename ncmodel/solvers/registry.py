@@ -38,7 +38,7 @@ def check_options(name: str, chosen: Method, options: Mapping[str, Any], also: I
 
 
 def run_method(solver: str, variant: str, run: Run[Composite], limits: Limits) -> Solution:
-    """Solve, and check the certificate. A method refuses a problem or an option's value before it iterates."""
+    """Solve, and check the certificate. A method refuses a problem or an option before it iterates."""
     chosen = method(solver, variant)
     shared = ("tol", "feas_tol", "max_tol", "max_iters", "time_limit", "callback", "seed")
     check_options(f"{solver} ({variant})", chosen, run.options, shared)

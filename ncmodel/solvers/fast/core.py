@@ -16,6 +16,7 @@ from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.solvers.fast.point import Nonsmooth, Oracle, Point, noise, rise, slope
 from ncmodel.solvers.fast.safety_net import accelerated
+from ncmodel.solvers.fast.walls import Walls
 
 Trial = tuple[Point, bool]  # a point, and whether the method moved to it
 
@@ -41,7 +42,10 @@ def first_curvature(oracle: Oracle, at: Point, direction: Array, reach: float) -
 class Core:
     """The state that outlives a subproblem: the model, the prox step and the largest curvature seen."""
 
-    def __init__(self, oracle: Oracle, h: Nonsmooth, model: Model, curvature: float) -> None:
+    def __init__(
+        self, oracle: Oracle, h: Nonsmooth, model: Model, curvature: float, walls: Walls | None = None
+    ) -> None:
+        self.walls = walls  # to be told of the steps that leave the domain
         self.oracle, self.h, self.model = oracle, h, model
         self.curvature, self.lam = curvature, 1e4 / curvature
         self.stalls_allowed = 3
@@ -53,7 +57,7 @@ class Core:
         self.lam = min(self.lam, max(1e8 / self.curvature, length(point.x) / (length(point.gradient) or 1.0)))
         centre, calls, stalls, fallen = point, 0, 0, 0.0
         net: Iterator[tuple[Point | None, bool]] | None = None
-        # Steps that are judged by gradients can wander in the noise for ever, so count those that gain nothing.
+        # Steps judged by gradients can wander in the noise for ever, so count those that gain nothing.
         steps, idle, least, lowest = 0, 0, math.inf, point.f + point.h
         while idle < 10 * self.stalls_allowed + steps // 4:
             floor = max(noise(point), self.blur)
@@ -104,7 +108,7 @@ class Core:
     def _step(
         self, point: Point, centre: Point, floor: float
     ) -> Generator[Trial, None, tuple[Point | None, float, int]]:
-        """One line search. Returns the new point (None at a stall), the change of f + h, and the calls made."""
+        """One line search. Returns the new point (None at a stall), the change of f + h, and its calls."""
         x, h, shift = point.x, self.h, 1 / self.lam
         away = None if centre is point else x - centre.x
         gradient = point.gradient if away is None else point.gradient + shift * away
@@ -131,6 +135,8 @@ class Core:
             calls += 1
             if new.f == math.inf:
                 part, self.is_blocked = 0.3 * part, True
+                if self.walls is not None:
+                    self.walls.notice(x, new.x)
                 yield point, False
                 continue
             change = rise(point, new, s, target.subgradient, floor)

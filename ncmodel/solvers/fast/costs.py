@@ -1,4 +1,4 @@
-"""Rough costs of a step, in microseconds. They come from sizes, never from a clock, so a solve can be repeated."""
+"""Rough costs of a step, in microseconds. They come from sizes, not a clock, so solves repeat exactly."""
 
 from __future__ import annotations
 
@@ -34,6 +34,9 @@ def factor_cost(hessian: Any, blocks: list[Any]) -> tuple[float, bool]:
             short.append(block[np.flatnonzero(~is_long)])
         else:
             dense_rows += len(block)
+    only_long = hessian.ndim == 1 and len(short) == len(blocks) and not any(part.nnz for part in short)
+    if only_long and size > 200 and dense_rows < 0.6 * size:  # the long rows can stay sparse
+        return 1000 * len(blocks) + dense_rows**3 / DENSE_RATE + sum(part.nnz for part in blocks) / 5, False
     dense_rows = min(dense_rows, 2 * size + dense_rows // 4)  # few more than `size` are ever active
     if dense_rows * size > 4 * MOST_ENTRIES:
         return math.inf, False

@@ -39,7 +39,7 @@ class Divergence:
             return False
         self._direction, self._tested = point.x - self._tested, point.x
         self._test_at, self._wait = max(self._test_at, 30 * size), 1.3 * self._steps + 20
-        is_curved = not all(each.affine for each in self.sub.problem.couplings)
+        is_curved = not self.sub.is_linear
         if is_curved and not is_feasible(self.sub, point, 0.1):
             return False
         if iterate.value < self._value and self._falls_along(point.x, self._direction, iterate):
@@ -62,7 +62,7 @@ class Divergence:
         )
 
     def _falls_along(self, z: Array, direction: Array, iterate: Iterate) -> bool:
-        """Leap on, back onto the constraints if need be. The objective must fall at least like a logarithm."""
+        """Leap on, and back onto the constraints. The objective must fall at least like a logarithm."""
         sub, value, drop = self.sub, iterate.value, 0.0
         lagrangian = sub.lagrangian
         for leap in range(30):

@@ -42,7 +42,7 @@ class Escalation:
         """Whether the subproblem has a new core."""
         if self.steps >= self._rescale_at:
             self._rescale_at *= 4
-            return self._rescale()
+            return self.rescale()
         while self.steps >= self._newton_at:
             try:
                 self._newton_at = next(self._plan, math.inf)
@@ -82,6 +82,8 @@ class Escalation:
         while True:
             factor, is_dense = factor_cost(*self._active_part(core))
             price = NEWTON_STEPS * ((newton + factor) / step + core.jacobians.cost() / 3)
+            if sub.walls.are_suspected():  # quasi-Newton steps get nowhere near them
+                price /= 5
             if self.steps >= price or (self._is_eager and price < math.inf):
                 break
             yield min(price, 2 * self.steps + 1) if price < math.inf else price
@@ -115,10 +117,10 @@ class Escalation:
 
     def _fit(self) -> LeastSquares | None:
         problem = self.sub.problem
-        fit = problem.least_squares() if all(each.affine for each in problem.couplings) else None
+        fit = problem.least_squares() if self.sub.is_linear else None
         return fit if fit is not None and fit.whole else None
 
-    def _rescale(self) -> bool:
+    def rescale(self) -> bool:
         """Even out the diagonal of the Hessian, as far as products with random vectors reveal it."""
         sub, point = self.sub, self.sub.point
         problem = sub.problem

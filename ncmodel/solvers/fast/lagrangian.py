@@ -74,7 +74,7 @@ class Lagrangian:
         return self.point(z, x, self.problem.evaluate(x))
 
     def point(self, z: Array, x: Array, at: Linearization, gradient: Array | None = None) -> Point:
-        """The point from a linearisation at hand. `gradient` is that of f, if it is known and is all there is."""
+        """The point from a linearisation at hand. `gradient` may be given when nothing is coupled."""
         self.counts.gradient_calls += gradient is None
         value, detail = at.value, Detail(x, at)
         size = abs(value) + self.hidden_size

@@ -79,14 +79,14 @@ def guarantee(problem: Composite) -> str:
     constants = problem.constants()
     if problem.couplings or problem.saddles:
         return (
-            "Only the certificate holds. Each round is a run of AIPP, but the penalties and multipliers follow "
+            "Only the certificate holds. Each round is a run of AIPP, but penalties and multipliers follow "
             "adaptive rules under which the number of rounds has no bound."
         )
     if not math.isfinite(constants.m + constants.M):
         return "Only the certificate holds: the curvature has no finite bound (m, M)."
     return (
         "The certificate holds. Every step passes AIPP's descent test, with ACG as a safety net, so "
-        "O(sqrt(m M) (phi_0 - phi_min) / tol^2) gradient calls should suffice up to a logarithm; that bound is "
+        "O(sqrt(m M) (phi_0 - phi_min) / tol^2) gradient calls should suffice up to a logarithm; that is "
         "proved only for the static and relaxed variants."
     )
 

@@ -13,10 +13,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
-from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.divergence import Divergence
 from ncmodel.solvers.fast.escalation import Escalation
 from ncmodel.solvers.fast.point import Point
+from ncmodel.solvers.fast.round_watch import RoundWatch
 from ncmodel.solvers.fast.stopping import Stopping
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
@@ -26,6 +26,7 @@ from ncmodel.solvers.tolerances import term_sizes
 # "flat": the start is infeasible and has no slope.
 # "unbounded": the objective falls without end, and the violation does not keep pace.
 Ending: TypeAlias = Literal["converged", "stalled", "stuck", "flat", "diverged", "unbounded"]
+RoundEnding: TypeAlias = Ending | Literal["solved", "overshot", "again"]
 ROUND_REDUCTION = 0.03
 LONG_ROUND = 150  # Newton steps
 
@@ -39,7 +40,6 @@ class MultiplierLoop:
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
         self._has_rebounded = False
         self._origin = sub.point.x
-        self.is_linear = all(each.affine for each in sub.problem.couplings)
         self._decades: list[tuple[float, float]] = []  # the violation and |p|, at each tenfold fall
 
     def run(self) -> Generator[Iterate, None, Ending]:
@@ -71,7 +71,7 @@ class MultiplierLoop:
             self._update(unmet)
             if (
                 "constraint" in unmet
-                and not self.is_linear
+                and not sub.is_linear
                 and sub.point.x is self._origin
                 and self._is_flat()
             ):
@@ -81,56 +81,22 @@ class MultiplierLoop:
             if sub.point.f == math.inf or any(each.value > 1e30 * each.first for each in sub.levels.values()):
                 return "stalled"
 
-    def _round(self) -> Generator[Iterate, None, Ending | Literal["solved", "overshot", "again"]]:
+    def _round(self) -> Generator[Iterate, None, RoundEnding]:
         sub, stopping = self.sub, self.stopping
-        target = ROUND_REDUCTION * sub.residual()
+        residual = sub.residual()
         self.iterate = sub.lagrangian.iterate(sub.point)
         if stopping.reached(self.iterate):
             return "converged"
         if self._is_solved(sub.point, 0.0, moved=False):
             return "solved"
-        weights = sub.rows_of("constraint") if "constraint" in sub.levels else None
-        allowed = max(10 * self._violation(weights), 1 + length(sub.point.x), sub.reach)
-        if (self.is_linear or sub.point.x.size > scaling.SMALL) and sub.is_bounded:
-            allowed = math.inf  # there is nowhere to run
-        steepest = (
-            1e8
-            * self.divergence.slope
-            * max((each.value / each.first for each in sub.levels.values()), default=1.0)
-        )
-        first = nearest = sub.point
-        least, close = target / ROUND_REDUCTION / 2, self._violation(weights)
-        rebound = 30 * close if not self.is_linear and 0 < close < 1e-2 * length(sub.point.x) else math.inf
+        watch = RoundWatch(sub, residual, self.divergence.slope) if "constraint" in sub.levels else None
         sub.core.stalls_allowed, scale, began = 3, sub.lagrangian.scale, stopping.steps
         for point, moved in sub.core.descend(sub.point):
             if moved:
                 sub.point, self.iterate = point, sub.lagrangian.iterate(point)
             yield self.iterate
-            if moved:
-                if stopping.reached(self.iterate):
-                    return "converged"
-                if stopping.certified is self.iterate:  # what remains is polish, and not worth a fight
-                    sub.core.stalls_allowed = 1
-                if weights is not None:
-                    if point.v is not None and length(point.v) < least:
-                        nearest, least = point, length(point.v)
-                    elif self._violation(weights) > rebound and nearest is not first:
-                        return self._go_back(nearest)
-                    if self._violation(weights) > max(allowed, 1e-4 * length(point.x)):
-                        return "overshot"
-                    if length(point.gradient) > steepest and "constraint" in stopping.unmet(self.iterate):
-                        return "diverged"
-                if self.divergence.is_endless(point, self.iterate):
-                    return "unbounded"
-                if self.divergence.doubts_feasibility and self.patience < math.inf:
-                    self.divergence.doubts_feasibility = False
-                    return "stuck"
-                if self._is_solved(point, target):
-                    return "solved"
-                if sub.levels and stopping.steps - began > 25 and self._widens():
-                    return "again"
-                if stopping.steps - began > LONG_ROUND and self._eases_valley():
-                    return "again"
+            if moved and (ending := self._judge(watch, ROUND_REDUCTION * residual, stopping.steps - began)):
+                return ending
             if self.escalation.is_due() and self.escalation.escalate():
                 if sub.lagrangian.scale is not scale:  # lengths have other units now
                     self.divergence = Divergence(sub, self.iterate)
@@ -140,6 +106,26 @@ class MultiplierLoop:
         self.iterate = sub.lagrangian.iterate(sub.point)
         stopping.reached(self.iterate)
         return "stalled"
+
+    def _judge(self, watch: RoundWatch | None, target: float, steps: int) -> RoundEnding | None:
+        """Whether the round ends at the new point, and how."""
+        sub, stopping, point = self.sub, self.stopping, self.sub.point
+        if stopping.reached(self.iterate):
+            return "converged"
+        if stopping.certified is self.iterate:  # what remains is polish, and not worth a fight
+            sub.core.stalls_allowed = 1
+        if watch and (alarm := watch.alarm(point)) and "constraint" in stopping.unmet(self.iterate):
+            return self._go_back(watch.nearest) if alarm == "rebounded" else alarm
+        if self.divergence.is_endless(point, self.iterate):
+            return "unbounded"
+        if self.divergence.doubts_feasibility and self.patience < math.inf:
+            self.divergence.doubts_feasibility = False
+            return "stuck"
+        if self._is_solved(point, target):
+            return "solved"
+        if sub.levels and ((steps > 25 and self._widens()) or (steps > LONG_ROUND and self._eases_valley())):
+            return "again"
+        return None
 
     def _is_solved(self, point: Point, target: float, moved: bool = True) -> bool:
         """Whether the round has more to gain from new multipliers than from going on."""
@@ -175,7 +161,7 @@ class MultiplierLoop:
         """The answer lies further off than the first penalties assumed, and they now make the way narrow."""
         sub = self.sub
         size = length(sub.point.x)
-        if size < 30 * sub.reach or not self.is_linear or sub.holds_multipliers or sub.problem.saddles:
+        if size < 30 * sub.reach or not sub.is_linear or sub.holds_multipliers or sub.problem.saddles:
             return False
         shrink, sub.reach = sub.reach / size, size
         for kind, level in sub.levels.items():
@@ -187,7 +173,7 @@ class MultiplierLoop:
     def _eases_valley(self) -> bool:
         """A large penalty on curved rows makes a narrow valley that even Newton's steps only creep along."""
         sub = self.sub
-        if self.is_linear or not self.escalation.second_order or sub.holds_multipliers or self._has_rebounded:
+        if sub.is_linear or not self.escalation.second_order or sub.holds_multipliers or self._has_rebounded:
             return False
         steep = [each for each in sub.levels.values() if each.value > 30 * each.first and each.eased < 5]
         for level in steep:
@@ -197,8 +183,8 @@ class MultiplierLoop:
             sub.rebase()
         return bool(steep)
 
-    def _violation(self, weights: Array | None) -> float:
-        return 0.0 if weights is None else length(weights * self.sub.point.detail.residuals)
+    def _violation(self, weights: Array) -> float:
+        return length(weights * self.sub.point.detail.residuals)
 
     def _is_flat(self) -> bool:
         """Whether the violation has no slope at the point, so that no penalty can move it."""
@@ -244,7 +230,7 @@ class MultiplierLoop:
             held = kind == "constraint" and sub.holds_multipliers
             # On linear rows Newton's method does not mind a large penalty.
             exact = self.escalation.second_order
-            level.update(np.concatenate(parts), held or (exact and self.is_linear), exact)
+            level.update(np.concatenate(parts), held or (exact and sub.is_linear), exact)
         for each, best, _ in maxima:
             each.centre = best.x
         if sub.problem.couplings:
@@ -265,7 +251,7 @@ class MultiplierLoop:
             return
         decades.append((violation, length(sub.multipliers[weights > 0] / weights[weights > 0])))
         sizes = np.array([size for _, size in decades[-5:]])
-        if self.is_linear and len(sizes) == 5 and violation > 0 and (sizes[1:] > 2 * sizes[:-1]).all():
+        if sub.is_linear and len(sizes) == 5 and violation > 0 and (sizes[1:] > 2 * sizes[:-1]).all():
             sub.holds_multipliers = True
             level = sub.levels["constraint"]
             level.multiply(max(1.0, sizes[-1] / violation / level.value))

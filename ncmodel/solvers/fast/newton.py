@@ -1,7 +1,7 @@
 """A damped semismooth Newton step for the core, for subproblems that are too ill-conditioned for BFGS.
 
-The model keeps the kinks: f is replaced by a quadratic and g by its linearisation, but each envelope and h stay
-as they are. So a linear or quadratic programme is modelled exactly.
+The model keeps the kinks: f is replaced by a quadratic and g by its linearisation, but each envelope and h
+stay as they are. So a linear or quadratic programme is modelled exactly.
 """
 
 from __future__ import annotations
@@ -10,13 +10,13 @@ import math
 from collections.abc import Callable, Generator
 
 import numpy as np
-import scipy.sparse as sp
 
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.proximal.jacobians import Diagonal
 from ncmodel.solvers.fast.core import Core, Trial
 from ncmodel.solvers.fast.derivatives import Hessian, Jacobians, local_units
+from ncmodel.solvers.fast.newton_step import NewtonStep
 from ncmodel.solvers.fast.newton_system import NewtonSystem
 from ncmodel.solvers.fast.path_search import Sample, search
 from ncmodel.solvers.fast.point import Point, rise, slope
@@ -28,11 +28,11 @@ from ncmodel.solvers.oracles import LeastSquares
 
 class NewtonCore(Core):
     def __init__(self, sub: Subproblem, fit: LeastSquares | None) -> None:
-        super().__init__(sub.lagrangian, sub.h, sub.model, sub.core.curvature)
+        super().__init__(sub.lagrangian, sub.h, sub.model, sub.core.curvature, sub.walls)
         self.sub = sub
         self.jacobians, self.hessian = Jacobians(sub), Hessian(sub, fit)
         self.damping, self.works, self._is_dense = 0.0, True, False
-        self._bends = fit is not None or not all(each.affine for each in sub.problem.couplings)
+        self._bends = fit is not None or not sub.is_linear
         self._stiffness = np.zeros(sub.problem.rows)  # in shares of the penalty
         self._at: Array | None = None
 
@@ -58,6 +58,8 @@ class NewtonCore(Core):
                     return found
             except OutOfReach:
                 self.works = False
+            except ArithmeticError:  # the derivatives overflow here
+                pass
         return (yield from super()._step(point, centre, floor))
 
     def _newton_step(
@@ -84,7 +86,7 @@ class NewtonCore(Core):
             if new.f == math.inf:
                 self.sub.walls.notice(x, new.x)
             if -1e6 < ratio < 0.5 and self._bends:
-                # Step back into a curved valley: remove the part of the gradient that the model did not foresee.
+                # Step back into a curved valley: remove the gradient that the model did not foresee.
                 fix = self._propose(new, new.gradient + self.damping * s + shift * (away + s), shift, floor)
                 if fix is not None and 0 < length(fix.to.point - new.x) < math.sqrt(ss):
                     yield new, False
@@ -133,54 +135,36 @@ class NewtonCore(Core):
     def _propose(self, point: Point, gradient: Array, shift: float, floor: float) -> Sample | None:
         self.move_to(point)
         x, h, system = point.x, self.h, self._system(point)
-        resistance, gaps = self.sub.walls.resist(x, self._net_slope(point), self.hessian.diagonal()) or (
-            0.0,
-            None,
-        )
+        net = point.gradient if point.v is None else point.v
+        resistance, gaps = self.sub.walls.resist(x, net, self.hessian.diagonal()) or (0.0, None)
         system.diagonal = system.diagonal + resistance
-        sizes = system.sizes()
-        t = 0.01 / (float(sizes.max()) + self.damping + shift)
-        if not 0 < t < math.inf:
-            return None
-        u, right, free, extra = x, gradient, None, np.zeros(x.size)
-        if not h.is_zero:
-            u = x - t * gradient
-            first = h.prox(u, t)
-            if first.jacobian is None:
-                raise OutOfReach
-            right = gradient + first.subgradient
-            right = right - t * (system.times(right) + (self.damping + shift) * right)
-            slopes = first.jacobian.diagonal()
-            if slopes is None:  # with t this small, the Moreau envelope of h has the curvature of h
-                system.add(sp.eye_array(x.size, format="csr"), 1 / t, first.jacobian)
-                sizes = sizes + 0.01 / t
-            else:
-                free = np.flatnonzero(slopes)
-                extra[free] = (1 / slopes[free] - 1) / t
+        step = NewtonStep(system, h, x, gradient, self.damping + shift, self._is_dense)
         for _ in range(60):
-            solve = system.factorise(extra + 1e-14 * sizes + (self.damping + shift), free, self._is_dense)
-            if solve is not None:
+            direction = step.direction(self.damping + shift)
+            if direction is not None:
                 break
-            self.damping = max(5 * self.damping, 1e-15 / t)
+            self.damping = max(5 * self.damping, 1e-15 / step.t)
         else:
             return None
-        direction = np.zeros(x.size)
-        where = slice(None) if free is None else free
-        direction[where] = -solve(right[where])
-        if not math.isfinite(inner(direction, direction)):
-            return None
-        direction = tied(self.sub.problem, direction)
+
+        def searched(direction: Array) -> Sample:
+            direction = tied(self.sub.problem, direction)
+            path = self._path(point, gradient, self.damping + shift, step.u, direction, step.t, floor)
+            return search(path, inner(step.slope, direction))
+
         if gaps is not None:
             direction = np.where((gaps != 0) & (direction / gaps < -0.95), -0.95 * gaps, direction)
-        path = self._path(point, gradient, self.damping + shift, u, direction, t, floor)
-        found = search(path, inner(right, direction))
+        found = searched(direction)
+        if (
+            found.part < 0.3
+            and gaps is None
+            and (held := step.held(direction, self.damping + shift)) is not None
+        ):
+            found = min(found, searched(held), key=lambda each: each.change)
         self._stiffness *= 0.1
         if found.part < 0.5:
-            self._foresee_kinks(point, h.prox(u + direction, t).point - x)
+            self._foresee_kinks(point, h.prox(step.u + direction, step.t).point - x)
         return found
-
-    def _net_slope(self, point: Point) -> Array:
-        return point.gradient if point.v is None else point.v
 
     def _system(self, point: Point) -> NewtonSystem:
         system, envelopes = NewtonSystem(self.hessian.matrix), self.sub.lagrangian.envelopes
@@ -198,7 +182,7 @@ class NewtonCore(Core):
     def _foresee_kinks(self, point: Point, d: Array) -> None:
         """Give the straight pieces of lifted terms their secant curvature over a step that was cut short.
 
-        Without it the steps can meet the kinks one at a time, as along a long flat stretch of total variation.
+        Without it the steps can meet the kinks one at a time, as along a flat stretch of total variation.
         """
         detail, envelopes = point.detail, self.sub.lagrangian.envelopes
         parts = zip(

@@ -1,7 +1,8 @@
-"""Assemble and factorise B + sum J^T c (I - P) J, as a dense matrix or as a sparse one plus a few dense rows."""
+"""Assemble and factorise B + sum J^T c (I - P) J, as a dense matrix or a sparse one plus a few long rows."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,8 +18,17 @@ Solver = Callable[[Array], Array]
 
 def long_rows(matrix: Any) -> Array:
     """The rows of a sparse matrix that would fill in its Gram matrix."""
-    is_long: Array = np.diff(matrix.indptr) > max(50, 3 * matrix.shape[1] ** 0.5)
+    rows, size = matrix.shape
+    are_few = rows <= min(size / 4, 2000)
+    is_long: Array = np.diff(matrix.indptr) > (8 if are_few else max(50, 3 * size**0.5))
     return is_long
+
+
+def _dense(matrix: Any) -> Array:
+    if math.prod(matrix.shape) > 4 * MOST_ENTRIES:
+        raise OutOfReach
+    dense: Array = matrix.toarray() if sp.issparse(matrix) else matrix
+    return dense
 
 
 class NewtonSystem:
@@ -29,7 +39,8 @@ class NewtonSystem:
         self.diagonal = hessian if hessian.ndim == 1 else np.zeros(self.size)
         self.sparse: Any = hessian if sp.issparse(hessian) else None
         self.dense: Array | None = hessian if hessian.ndim == 2 and self.sparse is None else None
-        self.rows, self.signs = np.empty((0, self.size)), np.empty(0)
+        self.rows: Any = np.empty((0, self.size))
+        self.signs = np.empty(0)
 
     def add(self, block: Any, penalty: float | Array, jacobian: ProxJacobian) -> None:
         """Add block^T penalty (I - P) block."""
@@ -61,13 +72,22 @@ class NewtonSystem:
                 self._add_sparse(kept.T @ (sp.diags_array(weights[short]) @ kept))
             weights = weights * is_long
         used = np.flatnonzero(weights)
-        if used.size * self.size > 4 * MOST_ENTRIES:
-            raise OutOfReach
-        if used.size:
-            rows = block[used].toarray() if sp.issparse(block) else block[used]
-            rows *= np.sqrt(np.abs(weights[used]))[:, None]
-            self.rows = np.vstack([self.rows, rows]) if self.signs.size else rows
-            self.signs = np.concatenate([self.signs, np.sign(weights[used])])
+        if not used.size:
+            return
+        roots = np.sqrt(np.abs(weights[used]))
+        rows = (
+            sp.csr_array(sp.diags_array(roots) @ block[used])
+            if sp.issparse(block)
+            else roots[:, None] * block[used]
+        )
+        if self.signs.size:
+            is_sparse = sp.issparse(rows) and sp.issparse(self.rows)
+            rows = (
+                sp.vstack([self.rows, rows], "csr")
+                if is_sparse
+                else np.vstack([_dense(self.rows), _dense(rows)])
+            )
+        self.rows, self.signs = rows, np.concatenate([self.signs, np.sign(weights[used])])
 
     def _add_sparse(self, matrix: Any) -> None:
         self.sparse = matrix if self.sparse is None else self.sparse + matrix
@@ -84,14 +104,14 @@ class NewtonSystem:
 
     def sizes(self) -> Array:
         """A bound on each diagonal entry that ignores cancellation."""
-        sizes: Array = np.abs(self.diagonal) + np.einsum("ij,ij->j", self.rows, self.rows)
+        sizes: Array = np.abs(self.diagonal) + (self.rows * self.rows).sum(axis=0)
         for part in (self.sparse, self.dense):
             if part is not None:
                 sizes += np.abs(part.diagonal())
         return sizes
 
     def factorise(self, shift: Array, free: Array | None, is_dense: bool) -> Solver | None:
-        """A solver for the matrix plus diag(shift) on the entries `free`; None unless that is positive definite."""
+        """A solver for the matrix plus diag(shift) on the entries `free`, if that is positive definite."""
         from scipy.linalg import lapack
 
         diagonal, rows, sparse, dense = self.diagonal + shift, self.rows, self.sparse, self.dense
@@ -102,10 +122,16 @@ class NewtonSystem:
         size = diagonal.size
         if size == 0:
             return lambda right: right
-        if dense is None and size > 200 and len(rows) < 0.6 * size and not (is_dense and sparse is not None):
+        if (
+            dense is None
+            and size > 200
+            and self.signs.size < 0.6 * size
+            and not (is_dense and sparse is not None)
+        ):
             return _low_rank_solver(diagonal, sparse, rows, self.signs)
         if size**2 > 2 * MOST_ENTRIES:
             raise OutOfReach
+        rows = _dense(rows)
         matrix = rows.T @ (rows if (self.signs > 0).all() else self.signs[:, None] * rows)
         if dense is not None:
             matrix += dense
@@ -116,7 +142,7 @@ class NewtonSystem:
         return None if failed else lambda right: lapack.dpotrs(factor, right)[0]
 
 
-def _low_rank_solver(diagonal: Array, sparse: Any, rows: Array, signs: Array) -> Solver | None:
+def _low_rank_solver(diagonal: Array, sparse: Any, rows: Any, signs: Array) -> Solver | None:
     """By Woodbury's identity, with a step of refinement because the sparse part may be nearly singular."""
     from scipy.linalg import lapack
     from scipy.sparse.linalg import splu
@@ -138,8 +164,12 @@ def _low_rank_solver(diagonal: Array, sparse: Any, rows: Array, signs: Array) ->
         base = factors.solve
     if not signs.size:
         return base
-    solved = base(rows.T)
-    small, pivots, failed = lapack.dgetrf(np.diag(signs) + rows @ solved)
+    solved = (
+        sp.diags_array(1 / diagonal) @ rows.T
+        if sparse is None and sp.issparse(rows)
+        else base(_dense(rows).T)
+    )
+    small, pivots, failed = lapack.dgetrf(np.diag(signs) + _dense(rows @ solved))
     if failed:
         return None
 

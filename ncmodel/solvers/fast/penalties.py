@@ -70,7 +70,7 @@ def violations(problem: Composite, at: Linearization) -> Array:
 def row_weights(
     problem: Composite, at: Linearization, norms: Array, reach: float, old: Array | None
 ) -> Array:
-    """One over each row's length. A nonlinear row may be flat where it is violated, so its value counts too."""
+    """One over each row's length. A nonlinear row may be flat where it is violated, so its value counts."""
     weights = np.empty(problem.rows)
     for coupling in problem.couplings:
         rows = coupling.rows

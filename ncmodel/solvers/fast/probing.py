@@ -37,10 +37,7 @@ class Prober:
             image = product(probe)
             if length(matrix @ probe - image) <= 1e-4 * length(image):
                 return matrix
-        if rows < columns:
-            matrix = _stack(transposed, rows, columns)
-        else:
-            matrix = _stack(product, columns, rows).T
+        matrix = _stack(transposed, rows, columns) if rows < columns else _stack(product, columns, rows).T
         if sp.issparse(matrix):
             matrix = sp.csr_array(matrix)
             self._learn(matrix)

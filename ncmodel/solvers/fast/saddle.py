@@ -16,7 +16,7 @@ MOST_STEPS = 2000
 
 
 class InnerMaximum:
-    """max over y of phi(x, y) - |y - centre|^2 / (2 xi). The last point and the memory warm the next solve."""
+    """max over y of phi(x, y) - |y - centre|^2 / (2 xi). Its point and memory warm the next solve."""
 
     def __init__(self, saddle: Saddle) -> None:
         self.saddle = saddle

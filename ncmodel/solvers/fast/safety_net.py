@@ -50,7 +50,7 @@ def accelerated(
         at_y0=regularised(centre),
     )
     rejections = 0
-    while rejections < 100:
+    while rejections < 100 and acg.L < 1e150:
         if not acg.step():
             rejections += 1
             yield None, False

@@ -1,4 +1,4 @@
-"""Scales for variables and rows, and small seeded moves. Scales are powers of 2, so that they round nothing."""
+"""Scales for variables and rows, and small seeded moves. Scales are powers of 2, which round nothing."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def random_direction(problem: Composite, rng: np.random.Generator) -> Array:
 
 
 def nudged(problem: Composite, x: Array, unit: Array | float, noise: Array) -> Array:
-    """x moved by `noise` relative to its entries, or to `unit` where they are small, and away from its bounds."""
+    """x moved off its bounds by `noise`, relative to its entries or to `unit` where they are small."""
     lower, upper = problem.h.bounds()
     move = noise * np.minimum(np.maximum(np.abs(x), unit), upper - lower)
     move = np.where((x + move < lower) | (x + move > upper), -move, move)

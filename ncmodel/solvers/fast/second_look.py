@@ -4,28 +4,81 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
-from ncmodel.arrays import inner, length
+from ncmodel.arrays import Array, inner, length
 from ncmodel.solvers.fast import scaling
+from ncmodel.solvers.fast.conjugate import lower_point
 from ncmodel.solvers.fast.multipliers import MultiplierLoop
 from ncmodel.solvers.fast.point import noise, rise
+from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
 
 NUDGE = 1e-2
 PROBE = 1e-4
+FEW = 12  # variables, for which the Newton direction is always worth its calls
+UNEVEN = 300.0
 
 
-def is_premature(loop: MultiplierLoop) -> bool:
-    """Whether the scales taken from the start are plainly wrong where the run ended.
+class FreshStart(NamedTuple):
+    x: Array
+    scale: Array | None = None
 
-    After a start on a cliff, such as exp(200), the tolerance and the model both see only the cliff.
+
+def better_start(loop: MultiplierLoop, was_misled: bool) -> FreshStart | None:
+    """Where to solve again from, if the run ended early because its scales were wrong.
+
+    `was_misled` says that this has happened once already, which makes a dearer check worth its calls.
     """
+    sub, stopping, point = loop.sub, loop.stopping, loop.sub.point
+    if (stopping.gave_up and length(point.x) > 1.5 * stopping.first_length) or not sub.residual() > 0:
+        return None
+    # A steep entry, or two that nearly cancel, can hide the slopes of the rest from a norm.
+    size, first, x = point.x.size, sub.first_slopes, point.detail.x
+    sloped = first > 0
+    is_early = _was_on_cliff(loop)
+    if sub.problem.saddles or not sloped.any():
+        return FreshStart(x) if is_early else None
+    steepness = first / np.quantile(first[sloped], 0.4, method="lower")
+    is_uneven = steepness.max() > UNEVEN
+    most = (
+        10 * scaling.SMALL
+        if was_misled
+        else scaling.SMALL
+        if is_uneven
+        else min(stopping.steps / 3, scaling.SMALL)
+    )
+    if size <= max(FEW, most):
+        lower = lower_point(sub, point)
+        if lower is not None:
+            x, is_early = lower.detail.x, True
+    left = np.abs(point.gradient if point.v is None else point.v)[sloped] / first[sloped]
+    is_hidden = np.count_nonzero(left > 1e-3) > 0.05 * left.size
+    if is_uneven and (is_hidden or is_early) and _is_still_steep(sub, steepness > UNEVEN):
+        factors = np.where(steepness > UNEVEN, 1 / steepness, 1.0)
+        return FreshStart(x, scaling.admissible(sub.problem, sub.lagrangian.to_user(factors)))
+    if is_hidden and size > scaling.SMALL and loop.escalation.rescale():
+        return FreshStart(x, sub.lagrangian.scale)
+    return FreshStart(x) if is_early else None
+
+
+def _is_still_steep(sub: Subproblem, steep: Array) -> bool:
+    """Whether the entries that were steep at the start are so by their units, and not by a cliff now left."""
+    point = sub.point
+    push = np.abs(point.x).max() * np.abs(scaling.random_direction(sub.problem, sub.rng)) * 1e-6
+    own, rest = (sub.lagrangian(point.x + push * mask) for mask in (steep, ~steep))
+    changes = [
+        length((each.gradient - point.gradient)[mask]) for each, mask in ((own, steep), (rest, ~steep))
+    ]
+    return own.f == math.inf or changes[0] > UNEVEN * changes[1]
+
+
+def _was_on_cliff(loop: MultiplierLoop) -> bool:
+    """After a start such as exp(200), the tolerance and the model both see only the cliff."""
     sub, stopping = loop.sub, loop.stopping
     point, lagrangian, z = sub.point, sub.lagrangian, sub.point.x
-    if (stopping.gave_up and length(z) > 1.5 * stopping.first_length) or not sub.residual() > 0:
-        return False
     p = point.detail.multipliers
     if p is not None and p.any():  # a penalty that is far too stiff hides any gain from the probe below
         sub.run.counts.gradient_calls += 1

@@ -147,7 +147,9 @@ class Stopping:
         sub, tolerances, point = self.sub, self.tolerances, self.sub.point
         if "tol" not in tolerances.automatic or self.unmet(iterate):
             return False
-        shaken = sub.lagrangian(point.x * (1 + 4 * EPS * scaling.random_direction(sub.problem, sub.rng)))
+        shaken = sub.lagrangian(
+            sub.h.project(point.x * (1 + 4 * EPS * scaling.random_direction(sub.problem, sub.rng)))
+        )
         noise = 10 * length(sub.lagrangian.from_user(shaken.gradient - point.gradient)) + self._rounding()
         # A gradient that jumps, as at a kink, is not noise.
         if shaken.f < math.inf and iterate.stationarity <= min(noise, 1e3 * tolerances.tol):

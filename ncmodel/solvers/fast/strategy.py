@@ -14,7 +14,7 @@ from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.feasibility import Finding, least_violation
 from ncmodel.solvers.fast.multipliers import Ending, MultiplierLoop
 from ncmodel.solvers.fast.penalties import violations
-from ncmodel.solvers.fast.second_look import finds_lower, is_premature
+from ncmodel.solvers.fast.second_look import FreshStart, better_start, finds_lower
 from ncmodel.solvers.fast.subproblem import Start, Subproblem, Warmth
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Outcome, Run, Steps
@@ -30,27 +30,31 @@ class Strategy:
         self.run, self.problem, self.hold_multipliers = run, run.problem, hold_multipliers
         self.rng = np.random.default_rng(run.seed)
         self.is_warm = "fast" in run.memory
-        self._is_premature = self._was_flat = False
+        self._was_flat = False
+        self._fresh: FreshStart | None = None
+        self._scale: Array | None = None  # for the variables, where a fresh start has measured one
         self.best: Finding | None = None  # of the searches for a feasible point
 
     def steps(self) -> Steps:
-        """Solve, and solve again with fresh scales for as long as the run ends far from those of its start."""
+        """Solve, and solve again with fresh scales for as long as those of the start prove wrong."""
         run = self.run
         outcome = yield from self._attempts(self._first_start())
         for _ in range(FRESH_STARTS):
-            if not self._is_premature:
+            if self._fresh is None:
                 break
-            kept, self._is_premature, self.is_warm = replace(run.tolerances), False, False
-            del run.memory["sizes"]
+            kept, start = replace(run.tolerances), self._start(self._fresh.x)
+            self._scale, self._fresh, self.is_warm = self._fresh.scale, None, False
+            run.memory.pop("sizes", None)
             run.memory.pop("fast", None)
-            start = self._start(outcome.iterate.x)
             set_defaults(run, (start.x, start.at, start.gradient))
             again = yield from self._attempts(start)
             gained = again.iterate.value < outcome.iterate.value - 1e-10 * abs(outcome.iterate.value)
             if not gained and again.status != "converged":
                 vars(run.tolerances).update(vars(kept))
                 break
-            outcome, self._is_premature = again, self._is_premature and gained
+            outcome = again
+            if not gained:
+                break
         return outcome
 
     def _attempts(self, start: Start) -> Steps:
@@ -99,7 +103,7 @@ class Strategy:
         return scaling.nudged(self.problem, x, 1.0, size * scaling.random_direction(self.problem, self.rng))
 
     def _start(self, x: Array, fallback: Array | None = None) -> Start:
-        """x with its derivatives; or a point close by, if they are not finite at x, as on the edge of a log."""
+        """x with its derivatives; or a point close by if they are not finite, as on the edge of a log."""
         problem = self.problem
         for tries in range(12):
             if tries == 1:
@@ -129,7 +133,9 @@ class Strategy:
                 return MultiplierLoop(sub, warmth.second_order)
         small = start.x.size <= scaling.SMALL
         fitted = small and problem.least_squares() is not None
-        scale = scaling.first_scale(problem, start.x, fitted and run.start_is_given)
+        scale = self._scale
+        if scale is None:
+            scale = scaling.first_scale(problem, start.x, fitted and run.start_is_given)
         if (
             first
             and small
@@ -157,19 +163,25 @@ class Strategy:
                 else:
                     self._was_flat = True
                     break
-            if ending in ("converged", "stalled") and "tol" in run.tolerances.automatic:
-                self._is_premature = self._was_steep(loop) and is_premature(loop)
             if ending == "converged":
                 if answer is not None and loop.iterate.value >= answer.iterate.value:
                     break
                 answer, kept = self._converged(loop), replace(run.tolerances)
-                if self._is_premature or not self._is_doubtful(loop) or not (yield from finds_lower(loop)):
+            is_loose = ending == "converged" and "tol" in run.tolerances.automatic and self._was_steep(loop)
+            if is_loose or (ending == "stalled" and not loop.stopping.unmet(loop.iterate)):
+                self._fresh = better_start(loop, self._scale is not None)
+            if ending == "converged":
+                if (
+                    self._fresh is not None
+                    or not self._is_doubtful(loop)
+                    or not (yield from finds_lower(loop))
+                ):
                     break
                 loop.stopping.forget()
                 continue
             if "constraint" in sub.levels and ending in ("stuck", "unbounded"):
                 # On linear rows any start will do, and the first is the least remote.
-                begin = loop.divergence.start if loop.is_linear or ending != "stuck" else sub.point.detail.x
+                begin = loop.divergence.start if sub.is_linear or ending != "stuck" else sub.point.detail.x
                 found = yield from least_violation(run, begin, sub.lagrangian.scale, self.rng, loop.iterate)
                 if self.best is None or found.verdict != "local" or found.violation < self.best.violation:
                     self.best = found
@@ -178,7 +190,7 @@ class Strategy:
                 if found.verdict == "local":
                     break
                 if ending == "stuck" and loop.patience < 1e9:
-                    loop.patience *= math.inf if loop.is_linear else 1e3
+                    loop.patience *= math.inf if sub.is_linear else 1e3
                     continue
             if answer is None or ending == "unbounded":
                 return self._unconverged(loop, ending)

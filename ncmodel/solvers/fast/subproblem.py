@@ -52,6 +52,7 @@ class Subproblem:
         self.h = Nonsmooth(run.problem.h if scale is None else run.problem.h.rescaled(scale), run.counts)
         self.point = Point(self.lagrangian.from_user(start.x), start.at.value, start.gradient, 0.0)
         self.multipliers = np.zeros(self.problem.rows)
+        self.is_linear = all(each.affine for each in self.problem.couplings)
         self.holds_multipliers = False  # of the constraints, at 0
         self.weights, self.norms = np.empty(0), np.empty(0)
         self.saddle_weights = [1.0] * len(self.problem.saddles)
@@ -95,7 +96,7 @@ class Subproblem:
         return bool((np.abs(self.point.x) < 0.05).any())
 
     def _look_around(self) -> None:
-        """Products of entries are flat near 0 and nowhere else, so measure the rows a little way off as well."""
+        """Products of entries are flat only near 0, so measure the rows a little way off as well."""
         problem, to_user = self.problem, self.lagrangian.to_user
         noise = (
             0.1
@@ -160,25 +161,28 @@ class Subproblem:
         start, self._start = self._start, None
         assert start is not None
         self.model = model or quasi_newton(start.x.size, curvature)
-        self.core = Core(self.lagrangian, self.h, self.model, curvature)
+        self.core = Core(self.lagrangian, self.h, self.model, curvature, self.walls)
         self.impose()
         known = None if self.problem.couplings or self.problem.saddles else start.gradient
         self.point = self.h.attach(self.lagrangian.point(self.point.x, start.x, start.at, known), None)
+        # Each entry's residual is judged against its first slope.
+        self.first_slopes = np.abs(self.point.gradient)
 
     def rescale(self, scale: Array | None) -> None:
         """Go on from the same point in other variables, with the same penalties and a new model."""
         detail, problem = self.point.detail, self.problem
-        stretch = 1 + length(self.point.x)
+        stretch, slopes = 1 + length(self.point.x), self.lagrangian.from_user(self.first_slopes)
         self.lagrangian.scale = scale
         self.h = Nonsmooth(problem.h if scale is None else problem.h.rescaled(scale), self.run.counts)
         self.walls = Walls(*self.h.function.bounds())
         z = self.lagrangian.from_user(detail.x)
         self.reach *= (1 + length(z)) / stretch
         self.point = self.h.attach(self.lagrangian.point(z, detail.x, detail.at), None)
+        self.first_slopes = self.lagrangian.to_user(slopes)
         direction = scaling.unit(self.point.gradient)
         curvature = first_curvature(self.lagrangian, self.point, direction, self.reach) or self.core.curvature
         self.model = quasi_newton(z.size, curvature)
-        self.core = Core(self.lagrangian, self.h, self.model, curvature)
+        self.core = Core(self.lagrangian, self.h, self.model, curvature, self.walls)
 
     def impose(self) -> None:
         """Pass the present multipliers and penalties to the oracle."""

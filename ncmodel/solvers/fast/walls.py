@@ -1,4 +1,4 @@
-"""Places where f or its slope becomes infinite along one entry, as at 0 for a logarithm, an entropy or a root.
+"""Places where f or its slope is infinite along one entry, as at 0 for a logarithm, an entropy or a root.
 
 An answer may lie extremely close to one, so Newton's steps approach it by a share of the distance each time.
 """
@@ -25,6 +25,9 @@ class Walls:
             places = np.where(reached, place, places)
         self._places = places
 
+    def are_suspected(self) -> bool:
+        return self._places is not None
+
     def distances(self, x: Array) -> Array:
         """Infinite for an entry with no wall, or one that rests on it, which shows that it is none."""
         if self._places is None:
@@ -35,7 +38,7 @@ class Walls:
     def resist(self, x: Array, slope: Array, curvature: Array) -> tuple[Array, Array] | None:
         """Curvature that keeps a Newton step short of the walls, and x's signed distances from them.
 
-        A suspect is cleared, and its distance is 0, while f does not curve up towards it as it would at a wall.
+        A suspect's distance is 0 while f does not curve up towards it as it would at a wall.
         """
         if self._places is None:
             return None
