@@ -22,8 +22,8 @@ def method(solver: str, variant: str) -> Method:
     for kind, name, known in (("solver", solver, SOLVERS), ("variant", variant, VARIANTS)):
         if name not in known:
             raise SolverError(f"Unknown {kind} {name!r}.{_hint(name, known)}")
-    methods: Mapping[tuple[str, str], Method]
-    methods = importlib.import_module(f"ncmodel.solvers.{_HOMES[variant]}").METHODS
+    home = importlib.import_module(f"ncmodel.solvers.{_HOMES[variant]}")
+    methods: Mapping[tuple[str, str], Method] = home.METHODS
     if (solver, variant) not in methods:
         other = "static" if variant == "fast" or solver == "CG" else "fast"
         raise SolverError(f"{solver} has no {variant} variant; use variant={other!r} or another solver.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ncmodel.arrays import Array
 from ncmodel.solvers.fast.newton_system import long_rows
 from ncmodel.solvers.fast.probing import MOST_ENTRIES
 
@@ -64,7 +65,7 @@ def _sparse_cost(pattern: Any) -> float:
     size = pattern.shape[0]
     kept = np.flatnonzero(~long_rows(pattern))  # a hub would put all rows two steps apart
     rest = sp.csr_array(pattern[kept][:, kept] + sp.eye_array(kept.size))
-    widths = np.zeros(0)
+    widths: Array = np.zeros(0)
     if kept.size:
         place = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
         widths = place - np.minimum.reduceat(place[rest.indices], rest.indptr[:-1])

@@ -22,7 +22,7 @@ class Jacobians:
     def __init__(self, sub: Subproblem) -> None:
         self.sub, size = sub, sub.point.x.size
         self._probers = [Prober(each.outer.size, size, sub.rng) for each in sub.problem.couplings]
-        self.blocks = [None if matrix is None else self._scaled(matrix) for matrix in sub.matrices]
+        self.blocks: list[Any] = [None if matrix is None else self._scaled(matrix) for matrix in sub.matrices]
 
     def _scaled(self, matrix: Any) -> Any:
         problem, scale = self.sub.problem, self.sub.lagrangian.scale
@@ -50,7 +50,7 @@ class Jacobians:
                 continue
 
             def product(d: Array) -> Array:
-                return at.pushforward(scaling.tied(problem, to_user(d)))[coupling.rows]
+                return np.asarray(at.pushforward(scaling.tied(problem, to_user(d)))[coupling.rows])
 
             def transposed(p: Array) -> Array:
                 sub.run.counts.gradient_calls += 1

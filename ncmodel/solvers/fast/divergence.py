@@ -23,7 +23,7 @@ class Divergence:
         self._drop = sub.reach * self.slope
         self._marks = [(sub.point.x, first.value)] * 3  # each about 100 times as far out as the one before
         self._mark_at = 100 * sub.reach
-        self._tested, self._test_at, self._wait, self._steps = sub.point.x, 1e6 * sub.reach, 100, 0
+        self._tested, self._test_at, self._wait, self._steps = sub.point.x, 1e6 * sub.reach, 100.0, 0
         self._direction = sub.point.x  # in which the objective falls
         self.doubts_feasibility = False
 

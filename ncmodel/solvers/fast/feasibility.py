@@ -53,10 +53,11 @@ class Domain(ProxFunction):
 @dataclass(frozen=True)
 class _WithoutObjective:
     at: Linearization
+    keeps_domain: bool
 
     @property
     def value(self) -> float:
-        return 0.0 if self.at.value < math.inf else math.inf
+        return 0.0 if self.at.value < math.inf or not self.keeps_domain else math.inf
 
     @property
     def maps(self) -> Array:
@@ -76,15 +77,32 @@ class Finding:
     x: Array
     violation: float
     culprits: list[str]
+    was_blocked: bool = False  # by the edge of the objective's domain
 
 
 def least_violation(
     run: Run[Composite], x: Array, scale: Array | None, rng: np.random.Generator, shown: Iterate
 ) -> Generator[Iterate, None, Finding]:
     """Yields `shown` for each trial step, since these points are no candidates for the answer."""
+    found = yield from _search(run, x, scale, rng, shown, keeps_domain=True)
+    if found.verdict == "local" and found.was_blocked:  # a proof may lie where the objective is not defined
+        beyond = yield from _search(run, found.x, scale, rng, shown, keeps_domain=False)
+        if beyond.verdict == "infeasible":
+            return replace(beyond, x=found.x)
+    return found
+
+
+def _search(
+    run: Run[Composite],
+    x: Array,
+    scale: Array | None,
+    rng: np.random.Generator,
+    shown: Iterate,
+    keeps_domain: bool,
+) -> Generator[Iterate, None, Finding]:
     problem = run.problem
     bare = Composite(
-        lambda x: _WithoutObjective(problem.evaluate(x)),
+        lambda x: _WithoutObjective(problem.evaluate(x), keeps_domain),
         problem.h if problem.h.is_indicator else Domain(problem.h),
         [
             each
@@ -119,7 +137,9 @@ def least_violation(
     culprits = [each for each in problem.couplings if shares[each.rows].max(initial=0.0) > 1e-6]
     names = dict.fromkeys(name for each in culprits for name in _names(each, shares[each.rows]))
     is_proved = _is_proof(sub, sub.point, 1e-2) and all(each.convex() for each in culprits)
-    return Finding("infeasible" if is_proved else "local", detail.x, violation, list(names))
+    return Finding(
+        "infeasible" if is_proved else "local", detail.x, violation, list(names), sub.walls.are_suspected()
+    )
 
 
 def _names(coupling: Coupling, shares: Array) -> list[str]:

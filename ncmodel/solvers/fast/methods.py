@@ -64,7 +64,7 @@ def first_values(solver: str, run: Run[Composite]) -> dict[str, float]:
     sub = Strategy(run, solver.startswith("AIP.QP")).first_subproblem()
     found = {"lam": sub.core.lam}
     smoothing = [each.xi for each in sub.lagrangian.inner_maxima]
-    penalties = []
+    penalties: list[float] = []
     for coupling, envelope in zip(run.problem.couplings, sub.lagrangian.envelopes, strict=True):
         penalty = envelope.penalty if isinstance(envelope.penalty, float) else float(envelope.penalty.max())
         (smoothing if coupling.kind == "max" else penalties).append(penalty)

@@ -30,6 +30,7 @@ class Stopping:
         self.sub, self.tolerances = sub, sub.run.tolerances
         self.steps = 0
         self.gave_up = False  # waiting for x to settle, as when an infimum is not attained
+        self._first_value = abs(sub.point.f + sub.point.h)
         self.first_length = 0.0  # of the first point that met the tolerances
         self.extent = length(sub.point.x)
         self._row_limits: Array | None = None  # on q, for rows too small to show in its norm
@@ -116,7 +117,9 @@ class Stopping:
             return True
         if not self._first:
             self._first, self.first_length = self.steps, length(z)
-        if iterate.value < self._value - SETTLED * abs(iterate.value):
+        # An infimum of 0 that is not attained would otherwise seem to be making progress for ever.
+        fading = 1e-12 * self._first_value if length(z) > 1.5 * self.first_length else 0.0
+        if iterate.value < self._value - max(SETTLED * abs(iterate.value), fading):
             self._value, self._patience = iterate.value, self.steps + self._first + 100
         size = length(z)
         self.extent = max(self.extent, size)

@@ -261,4 +261,5 @@ class Strategy:
         if best.verdict == "infeasible":
             within = "" if self.problem.h.is_zero else " within the variables' own sets"
             return Outcome(iterate, "infeasible", f"No point meets {names}{within}; {least}.")
-        return Outcome(iterate, "locally_infeasible", f"Found no point that meets {names}; {least}.")
+        within = " where the objective is defined" if best.was_blocked else ""
+        return Outcome(iterate, "locally_infeasible", f"Found no point that meets {names}{within}; {least}.")

@@ -201,3 +201,44 @@ def test_every_call_is_counted():
     counts = solve(plain(f, Counted(150, -2, 0.8)), np.zeros(150)).counts
     assert counts.gradient_calls == calls["f"]
     assert calls["prox"] <= counts.prox_calls <= calls["prox"] + 2  # a projection counts too
+
+
+@pytest.mark.parametrize(
+    ("f", "start"),
+    [
+        (lambda x: (np.sum(np.exp(x - 1) - x), np.exp(x - 1) - 1), [200.0, 5, 9]),
+        (lambda x: (np.sum(x - np.log(x)), 1 - 1 / x), [1e-16, 5, 9]),
+    ],
+)
+def test_a_start_on_a_cliff_does_not_loosen_the_answer(f, start):
+    assert solve(plain(f, 3), start).iterate.x == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [2, 30, 150])
+def test_a_column_of_unix_times_beside_an_intercept(size):
+    rng = np.random.default_rng(5)
+    A = np.c_[np.ones(400), rng.random(400), rng.standard_normal((400, size - 2))]
+    b = A.sum(axis=1) + 0.01 * rng.standard_normal(400)
+    least = np.linalg.lstsq(A, b)[1][0] / 2
+    A[:, 1] = 1.7e9 + 1e6 * A[:, 1]
+    assert solve(plain(lasso_loss(A, b), size), np.zeros(size)).iterate.value == pytest.approx(
+        least, rel=1e-6
+    )
+
+
+def test_an_answer_very_close_to_an_infinite_slope():
+    costs = np.linspace(0, 30, 200)
+    found = solve(
+        plain(lambda x: (x @ (np.log(x) + costs - 1), np.log(x) + costs), Separable(200, 0)), np.ones(200)
+    )
+    assert found.status == "converged"
+    assert np.log(found.iterate.x) == pytest.approx(-costs, abs=1e-4)
+
+
+def test_an_infinite_slope_against_a_bound_is_stationary():
+    def f(x):
+        return np.sum(np.sqrt(x) + (x - [4.125, -1]) ** 2), 0.5 / np.sqrt(x) + 2 * (x - [4.125, -1])
+
+    found = solve(plain(f, Separable(2, 0)), [3.0, 1.0])
+    assert found.status == "converged"
+    assert found.iterate.x == pytest.approx([4, 0])

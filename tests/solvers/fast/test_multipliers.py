@@ -5,7 +5,15 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 
-from ncmodel.proximal import NormBall, OnEigenvalues, SecondOrderCone, Separable, Simplex, SupportFunction
+from ncmodel.proximal import (
+    NormBall,
+    OnEigenvalues,
+    SecondOrderCone,
+    Separable,
+    Simplex,
+    SupportFunction,
+    Transformed,
+)
 from ncmodel.solvers import Saddle, solve
 from ncmodel.solvers.driver import Limits
 from ncmodel.solvers.registry import run_method
@@ -167,3 +175,33 @@ def test_a_warm_solve_is_cheap_and_keeps_the_scale():
     assert second.status == "converged"
     assert second.counts.gradient_calls < first.counts.gradient_calls / 5
     assert second.tolerances.tol == pytest.approx(first.tolerances.tol)
+
+
+def test_orthogonality_constraints_whose_answers_form_a_curved_set():
+    root = np.random.default_rng(4).standard_normal((8, 8))
+    C, pairs = root + root.T, [(0, 0), (0, 1), (1, 1)]
+
+    def f(x):
+        X = x.reshape(2, 8)
+        return np.vdot(X, X @ C), 2 * (X @ C).ravel()
+
+    def g(x):
+        X, unit = x.reshape(2, 8), np.eye(2)
+        rows = [(np.outer(unit[i], X[j]) + np.outer(unit[j], X[i])).ravel() for i, j in pairs]
+        return np.array([X[i] @ X[j] - (i == j) for i, j in pairs]), np.array(rows)
+
+    found = solve(with_map(f, 16, g, Separable(3, 0, 0)), np.zeros(16), max_iters=2000)
+    assert found.status == "converged"
+    assert found.iterate.value == pytest.approx(np.linalg.eigvalsh(C)[:2].sum(), rel=1e-6)
+
+
+def test_a_minimax_polynomial_in_the_power_basis():
+    t = np.linspace(0, 10, 60)
+    powers, tame = np.vander(t, 7), np.polynomial.chebyshev.chebvander(t / 5 - 1, 6)
+    outer = Transformed(SupportFunction(Simplex(1, 120)), offset=-np.r_[np.sin(t), -np.sin(t)])
+    found = solve(
+        with_rows(linear(np.zeros(7)), 7, ("error", "max", outer, np.r_[powers, -powers])), np.zeros(7)
+    )
+    rows = np.c_[np.r_[tame, -tame], -np.ones(120)]
+    peer = scipy.optimize.linprog(np.eye(8)[7], rows, np.r_[np.sin(t), -np.sin(t)], bounds=(None, None))
+    assert found.iterate.value == pytest.approx(peer.fun, rel=1e-5)
