@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ncmodel.arrays import Array, inner
 from ncmodel.atoms.arithmetic import combine
 from ncmodel.atoms.layout import joined
 from ncmodel.atoms.spectral import LogDet
@@ -50,7 +51,7 @@ class General(Lowered):
         self.absorb()
         self.groups = grouped(model.kept)
         maps = joined([group.argument for group in self.groups]) if self.groups else None
-        saddles = [saddle(inner, self.layout) for inner in model.inner_maxima]
+        saddles = [saddle(each, self.layout) for each in model.inner_maxima]
         couplings, rows = [], 0
         for group in self.groups:
             couplings.append(self.coupling(group, slice(rows, rows := rows + group.function.size)))
@@ -155,7 +156,10 @@ class General(Lowered):
 
     def run(self, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
         try:
-            return registry.run_method(solver, variant, run, limits)
+            solution = registry.run_method(solver, variant, run, limits)
+            if self.convex is None and solution.status == "converged" and solution.iterations >= 5:
+                self.convex = False if self.dips(run.start, solution.iterate.x) else None
+            return solution
         except DomainError as error:
             culprit = None if error.culprits else self.starter.blame(run.start)
             if culprit is None:
@@ -166,6 +170,23 @@ class General(Lowered):
             raise DomainError(message, culprit) from None
         finally:
             self.oracle.last = None
+
+    def dips(self, start: Array, answer: Array) -> bool:
+        """Whether a plain f falls below its tangent at the start, on the side away from the answer.
+
+        Robust losses do, and two evaluations then spare the search for a proof of convexity.
+        """
+        if self.groups or self.problem.saddles or not self.h.is_zero:
+            return False
+        if self.smooth.degree <= 2 or self.starter.restricted:
+            return False
+        if any(hasattr(node, "verify") for node in self.starter.atoms):  # the user's code may raise out there
+            return False
+        with np.errstate(all="ignore"):
+            here = self.oracle(start)
+            rise = inner(here.pullback(1.0, None), start - answer)
+            gap = self.oracle(2 * start - answer).value - here.value - rise
+        return -math.inf < gap < -0.01 * abs(rise) - 1e-6 * abs(here.value)
 
     def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:
         return self.starter(values, rng, scatter)
@@ -182,8 +203,8 @@ class General(Lowered):
         if multipliers is not None:
             for group, coupling in zip(self.groups, self.problem.couplings, strict=True):
                 group.report(multipliers[coupling.rows])
-        for inner, y in zip(self.model.inner_maxima, iterate.maximizers, strict=False):
-            written_as(inner.node).set_maximizer(y.copy())  # type: ignore[attr-defined]
+        for each, y in zip(self.model.inner_maxima, iterate.maximizers, strict=False):
+            written_as(each.node).set_maximizer(y.copy())  # type: ignore[attr-defined]
         stated = (c for c in self.model.conditions if c.source in ("constraint", "indicator"))
         if subgradient is not None and any(part.absorbed for c in stated for part in c.parts):
             with np.errstate(all="ignore"):

@@ -37,6 +37,14 @@ def run_ours(case: Case, limit: float) -> Run:
     return best_run(attempt(case, limit), lambda: attempt(case, limit))
 
 
+def chosen_peers(case: Case, named: list[str] | None) -> list[str]:
+    """IPOPT and Uno take minutes on a large case, and check no clock meanwhile, so there they must be named."""
+    if named:
+        return [peer for peer in peers.applicable(case) if peer in named]
+    is_large = case.x0.size > 2000
+    return [peer for peer in peers.applicable(case) if not (is_large and peer.endswith(("ipopt", "uno")))]
+
+
 def passing_time(run: Run) -> float:
     return run.seconds if run.verdict.ok else math.inf
 
@@ -103,7 +111,7 @@ def main(arguments: list[str]) -> None:
             print(f"{name:17} skipped: its data is not in the directory NCMODEL_DATA")
             continue
         times[name] = {}
-        for solver in [OURS, *(peer for peer in peers.applicable(case) if peer in (options.peer or [peer]))]:
+        for solver in [OURS, *chosen_peers(case, options.peer)]:
             run = run_ours(case, options.limit) if solver == OURS else peers.run(solver, case, options.limit)
             times[name][solver] = passing_time(run)
             show(name, solver, run)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import math
 
 import numpy as np
@@ -20,9 +21,11 @@ def costs(case: Case) -> tuple[float, float]:
     compiler = Compiler(problem.objective.expression, problem.objective.sign, problem.constraints)
     composite = compiler.compile(None, "fast")[1].problem
     x = case.x0 + 0.01 * np.random.default_rng(0).random(case.x0.shape)
-    flat, multipliers = x.ravel(), np.ones(composite.rows)
+    # Two points in turn, since the compiled function remembers the last.
+    points, multipliers = itertools.cycle([x.ravel(), 0.99 * x.ravel()]), np.ones(composite.rows)
 
     def ours() -> None:
+        flat = next(points)
         if composite.saddles:
             composite.saddles[0].gradient(flat, case.y0)
         else:

@@ -114,9 +114,9 @@ def stack_products(members: Sequence[Expression], structure: Structure) -> Rule:
         for vectors, images in ((left, right), (right, left)):
             for k in (0, 1) if all(isinstance(image, MatMul) for image in images) else ():
                 matrices = [image.args[1 - k] for image in images]
-                if len({structure.role(matrix) for matrix in matrices}) == 1 and not matrices[0].degree:
-                    if are_equal(vectors, [image.args[k] for image in images]):
-                        return (yield from stack_quadratic_forms(vectors, matrices))
+                is_data = len({structure.role(matrix) for matrix in matrices}) == 1 and not matrices[0].degree
+                if is_data and are_equal(vectors, [image.args[k] for image in images]):
+                    return (yield from stack_quadratic_forms(vectors, matrices))
     return product((yield from factors(left)), (yield from factors(right)), len(members))
 
 

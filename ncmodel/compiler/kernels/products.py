@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -108,11 +109,21 @@ class SymmetricForm(Atom):
         return gradient
 
 
+def has_one_thread() -> bool:
+    """SciPy's BLAS has threads of its own, which would fight NumPy's for the cores at every product."""
+    return os.environ.get("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS")) == "1"
+
+
 def product_kernel(node: Atom, new: Mapping[Expression, Expression]) -> list[Expression]:
     """The faster node, if there is one."""
     if (found := matrix_and_vector(node)) is not None:
         return [product(found[0], new[found[1]])]
-    if isinstance(node, QuadForm) and node.symmetric and node.args[0].size >= SYMMETRIC_FROM:
+    if (
+        isinstance(node, QuadForm)
+        and node.symmetric
+        and node.args[0].size >= SYMMETRIC_FROM
+        and has_one_thread()
+    ):
         matrix = matrix_of(node.args[1])
         if isinstance(matrix, np.ndarray) and (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
             return [SymmetricForm(matrix, new[node.args[0]])]

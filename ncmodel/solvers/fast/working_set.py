@@ -70,7 +70,7 @@ def steps(run: Run[Composite]) -> Steps:
         urge = np.where(residual == 0, -1 / np.abs(gradient), np.abs(residual))
         urge[x != 0] = math.inf
         chosen = np.sort(np.argpartition(-urge, size)[:size])
-        is_final = support + np.count_nonzero(waiting) <= size * 0.7
+        is_final = support + int(waiting.sum()) <= size * 0.7
         given = Tolerances(max(REDUCTION * length(residual), tolerances.tol / 2), 0.0, 0.0, frozenset())
         own = replace(tolerances, tol=0.99 * tolerances.tol) if is_final else given
         _carry_over(memory, chosen)

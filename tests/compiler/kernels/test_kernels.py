@@ -59,7 +59,8 @@ def assert_same_oracle(expression, layout, point):
 
 @pytest.mark.parametrize("density", [1.0, 0.05])
 @pytest.mark.parametrize("name", MODELS)
-def test_kernels_match_the_plain_tape(name, density):
+def test_kernels_match_the_plain_tape(name, density, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     expression = Resolver()(MODELS[name])
     layout = Layout(variables_of([expression]))
     point = layout.tied(normal(layout.size) * (rng.random(layout.size) < density))
