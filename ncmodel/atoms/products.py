@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import string
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ncmodel.arrays import Array
+from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.arithmetic import Multiply, expand
 from ncmodel.atoms.layout import Index, Reshape, reshaped
 from ncmodel.errors import ShapeError
@@ -94,12 +95,21 @@ class Einsum(Multilinear):
         return self.contract(self.inputs, self.output, args)
 
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
-        others = [self.output, *self.inputs[:k], *self.inputs[k + 1 :]]
-        shared, shape = set("".join(others)), self.args[k].shape
-        word = "".join(c for c in self.inputs[k] if c in shared)
+        shape = self.args[k].shape
+        others, word, spread = adjoint_subscripts(self.inputs, self.output, k, shape)
         part = self.contract(others, word, [bar, *args[:k], *args[k + 1 :]])
-        spread = [n if c in shared else 1 for c, n in zip(self.inputs[k], shape, strict=True)]
         return filled(part.reshape(spread), shape)
+
+
+@functools.lru_cache(256)
+def adjoint_subscripts(
+    inputs: tuple[str, ...], output: str, k: int, shape: Shape
+) -> tuple[tuple[str, ...], str, Shape]:
+    """The inputs and output of the gradient in operand k, and its shape before it is broadcast."""
+    others = (output, *inputs[:k], *inputs[k + 1 :])
+    shared = set("".join(others))
+    spread = tuple(n if c in shared else 1 for c, n in zip(inputs[k], shape, strict=True))
+    return others, "".join(c for c in inputs[k] if c in shared), spread
 
 
 def spelled_out(subscripts: str, operands: Sequence[Expression]) -> tuple[list[str], str]:

@@ -25,12 +25,17 @@ class Layout:
             self.size += variable.size
         self.symmetric = [variable for variable in variables if variable.symmetric]
         self.views = [(self.slices[variable], variable.shape) for variable in variables]
+        self.is_one_vector = len(self.variables) == 1 and self.variables[0].ndim == 1
 
     def unpack(self, x: Array) -> list[Array]:
+        if self.is_one_vector:
+            return [x]
         return [x[where].reshape(shape) for where, shape in self.views]
 
     def pack(self, arrays: Sequence[Array | None]) -> Array:
         """A new vector, with None as zeros and the symmetric part of what belongs to a symmetric variable."""
+        if self.is_one_vector and arrays[0] is not None and np.shape(arrays[0]) == (self.size,):
+            return np.array(arrays[0], float)
         x = np.empty(self.size)
         for variable, (where, shape), array in zip(self.variables, self.views, arrays, strict=True):
             view = x[where].reshape(shape)

@@ -87,8 +87,8 @@ class Evaluation:
         self.maps = outputs[1] if len(outputs) > 1 else NO_MAPS
 
     def pullback(self, weight: float, multipliers: Array | None) -> Array:
-        seeds: list[Any] = [np.float64(weight) if weight else None, multipliers]
-        return self.oracle.pack(self.trace.pullback(seeds[: len(self.trace.outputs)]))
+        seed: Any = np.float64(weight) if weight else None
+        return self.oracle.pack(self.trace.pullback([seed] if self.maps is NO_MAPS else [seed, multipliers]))
 
     def pushforward(self, direction: Array) -> Array:
         if self.maps is NO_MAPS:

@@ -71,7 +71,7 @@ class Tape:
         values[: len(inputs)] = inputs
         records = []
         for slot, node, sources, _ in self.steps:
-            args = [values[source] for source in sources]
+            args = [values[sources[0]]] if len(sources) == 1 else [values[source] for source in sources]
             values[slot], saved = node.forward(*args)
             records.append((args, saved))
         return Trace(self, [values[slot] for slot in self.results], records)

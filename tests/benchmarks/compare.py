@@ -38,7 +38,7 @@ def run_ours(case: Case, limit: float) -> Run:
 
 
 def chosen_peers(case: Case, named: list[str] | None) -> list[str]:
-    """IPOPT and Uno take minutes on a large case, and check no clock meanwhile, so there they must be named."""
+    """On a large case IPOPT and Uno can take minutes between looks at the clock, so they must be named."""
     if named:
         return [peer for peer in peers.applicable(case) if peer in named]
     is_large = case.x0.size > 2000

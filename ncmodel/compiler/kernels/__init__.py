@@ -12,6 +12,7 @@ from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.kernels.products import product_kernel
 from ncmodel.compiler.kernels.quadratics import merged_squares
 from ncmodel.compiler.kernels.residuals import residual_kernel
+from ncmodel.compiler.kernels.sums import sum_kernel
 from ncmodel.compiler.terms import rebuilt
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.expression import Expression
@@ -41,6 +42,7 @@ def tuned(roots: Sequence[Expression], memo: Memo | None = None) -> list[Express
                 residual_kernel(node, new, uses, memo or Memo())
                 or product_kernel(node, new)
                 or entry_kernel(node, new, uses)
+                or sum_kernel(node, new, uses)
             )
             new[node] = kernel[0] if kernel else rebuilt(node, new)
     return [new[root] for root in roots]
