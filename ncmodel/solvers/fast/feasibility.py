@@ -148,12 +148,17 @@ def _names(coupling: Coupling, shares: Array) -> list[str]:
     return [coupling.row_name(int(row)) for row in np.argsort(-shares)[:1000] if shares[row] > 1e-6]
 
 
+def _unit(sub: Subproblem) -> float:
+    """A length for terms that vanish: 1, or less if the start and its violation were smaller."""
+    return min(sub.reach - 1, 1.0) or 1.0
+
+
 def is_feasible(sub: Subproblem, point: Point, share: float) -> bool:
     """Whether each row's violation is within a share of its own terms."""
     problem, detail = sub.problem, point.detail
     if "constraint" not in sub.levels:
         return True
-    sizes = term_sizes(detail.x, detail.at) + 1 / sub.weights
+    sizes = term_sizes(detail.x, detail.at) + _unit(sub) / sub.weights
     for coupling in problem.couplings:
         if not coupling.outer.separable().all():
             sizes[coupling.rows] = length(sizes[coupling.rows])
@@ -167,7 +172,7 @@ def _is_proof(sub: Subproblem, point: Point, leeway: float = 1.0) -> bool:
     slope = length(point.v)
     if slope * sub.h.function.diameter() < point.f:
         return True
-    if slope * leeway * REMOTE * (sub.reach + length(point.x)) > 2 * point.f:
+    if slope * leeway * REMOTE * (sub.reach - 1 + _unit(sub) + length(point.x)) > 2 * point.f:
         return False
     # A tiny coefficient also gives a tiny slope. In a proof, the slopes of linear rows cancel in each entry.
     p, at = point.detail.multipliers, point.detail.at

@@ -39,6 +39,8 @@ class Strategy:
         """Solve, and solve again with fresh scales for as long as those of the start prove wrong."""
         run = self.run
         outcome = yield from self._attempts(self._first_start())
+        if outcome.status == "stalled" and self.is_warm and self._fresh is None:
+            self._fresh = FreshStart(outcome.iterate.x)  # the old scales may be to blame
         for _ in range(FRESH_STARTS):
             if self._fresh is None:
                 break
@@ -75,13 +77,18 @@ class Strategy:
                 found = yield from self._attempt(loop)
             if found is None:
                 continue
-            if outcome is None or found.status != "stalled" and found.iterate.value < outcome.iterate.value:
-                outcome = found
+            if outcome is None or (
+                found.status == "converged" and found.iterate.value < outcome.iterate.value
+            ):
+                outcome, kept = found, replace(self.run.tolerances)
             # A low first penalty can lead from a feasible start to a worse answer.
             worse = found.iterate.value > to_beat + 1e-4 * max(abs(to_beat), abs(found.iterate.value))
             if not worse or attempt >= 2 or found.status != "converged" or problem.convex():
                 break
-        return outcome or self._failure(loop)
+        if outcome is None:
+            return self._failure(loop)
+        vars(self.run.tolerances).update(vars(kept))
+        return outcome
 
     def first_subproblem(self) -> Subproblem:
         return self._loop(self._first_start(), 1.0, True).sub
@@ -129,7 +136,8 @@ class Strategy:
             scale = None if warmth.scale is None else scaling.admissible(problem, warmth.scale)
             sub = Subproblem(run, start, scale, self.rng)
             sub.resume(warmth, None if self.hold_multipliers else run.multipliers)
-            if sub.point.f < math.inf:
+            # Penalties fit for the last digits are far too stiff for a long way back to the constraints.
+            if sub.point.f < math.inf and sub.first_violation <= length(sub.point.x):
                 return MultiplierLoop(sub, warmth.second_order)
         small = start.x.size <= scaling.SMALL
         fitted = small and problem.least_squares() is not None

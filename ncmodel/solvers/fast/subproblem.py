@@ -58,11 +58,13 @@ class Subproblem:
         self.saddle_weights = [1.0] * len(self.problem.saddles)
         self.levels: dict[str, Level] = {}
         self.reach = 1 + length(self.point.x)  # how far the answer may be expected to lie
+        self.first_violation = 0.0
         self.walls = Walls(*self.h.function.bounds())
         self._start: Start | None = start
         if self.problem.couplings:
             self.weigh(start.at, fresh=True)
-            self.reach += length(self.weights * violations(self.problem, start.at))
+            self.first_violation = length(self.weights * violations(self.problem, start.at))
+            self.reach += self.first_violation
 
     @cached_property
     def matrices(self) -> list[Any]:
