@@ -73,13 +73,15 @@ def syntax_tree(source: Source, start: str = "model") -> list[Node]:
         end = len(source.text)
         statement = [Token("$END", "", start_pos=end, end_pos=end)]
         tree: list[Node] = parser.feed_token(statement[0])
+        return tree
     except UnexpectedCharacters as error:
         at = error.pos_in_stream or 0
-        raise source.point(ParseError(_stray_character(source.text[at])), Span(at, at + 1)) from None
+        message, span = _stray_character(source.text[at]), Span(at, at + 1)
     except UnexpectedToken as error:
         message, token = _diagnose(statement, set(error.expected))
-        raise source.point(ParseError(message), span_of(token)) from None
-    return tree
+        span = span_of(token)
+    # Raised out here because Lark's error cannot be pickled, and Dask pickles an error's context with it.
+    raise source.point(ParseError(message), span)
 
 
 def check_limits(source: Source) -> None:
