@@ -6,9 +6,11 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ncmodel.arrays import Array
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.compiler.assembly import Assembly
 from ncmodel.compiler.blocks import add_function, add_sums, add_trace
+from ncmodel.compiler.edges import Edge
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.model import Part
 from ncmodel.compiler.probes import Selection, as_row_sums, as_selection, as_spheres
@@ -25,6 +27,8 @@ class Absorber:
         self.layout, self.eager = layout, eager
         self.h = Assembly(layout.size, layout.mirror)
         self.outranked: list[Part] = []  # these have a prox, but it chains with nothing that is in h
+        self.edges: list[Edge] = []
+        self.too_steep: list[Part] = []  # these have a projection, but it would land on one of the edges
 
     def absorb(
         self, parts: Sequence[Part], guarded: bool = False, positive: Collection[Expression] = frozenset()
@@ -57,7 +61,18 @@ class Absorber:
         is_simplex = not np.ptp(sums.weights, axis=1).any() and (
             np.isfinite(box.lower).all() or np.isfinite(box.upper).all()
         )
+        if is_simplex and not eager and self.reaches_edge(sums.entries):
+            self.too_steep.append(part)
+            return False
         return bool(eager or is_simplex) and add_sums(self.h, sums, bool(equality), part.report)
+
+    def reaches_edge(self, entries: Array) -> bool:
+        """Whether the bounds let one of the entries onto an edge."""
+        for own, places in self.edges:
+            box = self.h.separable(own)
+            if np.isin(own[(box.lower <= places) & (places <= box.upper)], entries).any():
+                return True
+        return False
 
     def add_edges(self, nodes: Sequence[Expression]) -> list[Expression]:
         """Bound the bases of powers such as x**1.5: only they can be stationary on the edge of a domain."""

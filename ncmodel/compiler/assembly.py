@@ -86,6 +86,12 @@ class Assembly:
         live = [(block.entries, block) for block in self.blocks if block.entries.size]
         return self.joined(np.arange(self.size), live) if live else self.separable()
 
+    def function_with(self, entries: Array, function: ProxFunction) -> ProxFunction:
+        """h with another function in its place on entries that no block holds."""
+        other = Block(entries, lambda beneath: function, lambda chained, x, subgradient: subgradient)
+        live = [(block.entries, block) for block in (*self.blocks, other) if block.entries.size]
+        return self.joined(np.arange(self.size), live)
+
     def add_block(self, block: Block, wraps: bool = False) -> bool:
         """With `wraps`, the block may lie over whole blocks that are there already."""
         entries, below = block.entries, self.owners(block.entries)

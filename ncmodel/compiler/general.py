@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,12 @@ from ncmodel.compiler.convexity import part_is_convex
 from ncmodel.compiler.couplings import Group, grouped
 from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.dispatch import Features
+from ncmodel.compiler.edges import needs_bounds, steep_edges
+from ncmodel.compiler.entropy import Moved, move_entropy
 from ncmodel.compiler.jacobians import affine_matrix, least_squares
 from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.layout import Layout
-from ncmodel.compiler.lower import RememberingOracle, restriction, saddle
+from ncmodel.compiler.lower import Oracle, RememberingOracle, restriction, saddle
 from ncmodel.compiler.lowered import Lowered
 from ncmodel.compiler.model import Model, Part
 from ncmodel.compiler.nodes import Magnitude
@@ -30,8 +33,6 @@ from ncmodel.compiler.regions import domain_of
 from ncmodel.compiler.start import Starter
 from ncmodel.compiler.terms import written_as
 from ncmodel.errors import DomainError
-from ncmodel.expressions.atom import Atom
-from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.text import text
@@ -89,16 +90,9 @@ class General(Lowered):
         model, self.absorber = self.model, Absorber(self.layout)
         roots = [self.smooth, *(part.argument for part in model.parts)]
         nodes = walk(roots, lambda node: node.degree <= 2 or isinstance(node, Magnitude))
-        of_entries: set[Expression] = {node for node in nodes if isinstance(node, Variable)}
-        guarded = False
-        for node in nodes:  # an atom of singular values alone needs no bounds on the entries
-            if not isinstance(node, Magnitude) and (
-                node.degree in (1, 2) or any(a in of_entries for a in node.args)
-            ):
-                of_entries.add(node)
-                guarded = guarded or (isinstance(node, Atom) and bool(node.domain()))
         positive = {node.args[0] for node in nodes if isinstance(node, LogDet)}
-        self.absorber.absorb(model.parts, guarded, positive)
+        self.absorber.edges = steep_edges(nodes, self.layout)
+        self.absorber.absorb(model.parts, needs_bounds(nodes), positive)
         for power in self.absorber.add_edges(nodes):
             model.steps.append(f"Absorbed the domain of {text(power, 60)}, outside which it has no value.")
         self.h = self.absorber.h.function()
@@ -112,6 +106,14 @@ class General(Lowered):
                 model.steps.append(
                     f"Lifted the indicator of {part.text}: with it, h would have no exact prox."
                 )
+        if steep := dict.fromkeys(part.text for part in self.absorber.too_steep):
+            model.steps.append(
+                f"Left out of h: {listed(list(steep))}. A projection would land on the edge of an atom's "
+                "domain, where the slope is infinite."
+            )
+        self.moved = move_entropy(self.smooth, self.absorber.h, self.layout) if self.absorber.edges else None
+        if self.moved:
+            model.steps.append("The fast variant takes the terms x log x into h, by their prox.")
         if outranked := dict.fromkeys(part.text for part in self.absorber.outranked):
             model.steps.append(
                 f"Left out of h: {listed(list(outranked))}. No exact chain joins that to what h holds, "
@@ -156,6 +158,8 @@ class General(Lowered):
 
     def run(self, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
         try:
+            if variant == "fast" and self.moved:
+                return self.run_moved(self.moved, solver, run, limits)
             solution = registry.run_method(solver, variant, run, limits)
             if self.convex is None and solution.status == "converged" and solution.iterations >= 5:
                 self.convex = False if self.dips(run.start, solution.iterate.x) else None
@@ -170,6 +174,19 @@ class General(Lowered):
             raise DomainError(message, culprit) from None
         finally:
             self.oracle.last = None
+
+    def run_moved(self, moved: Moved, solver: str, run: Run[Any], limits: Limits) -> Solution:
+        """Solve with the entropy in h. Its gradient then goes back to f, which leaves the bounds' duals."""
+        maps = self.oracle.roots[1] if self.groups else None
+        problem = replace(
+            self.problem, evaluate=Oracle(moved.smooth, maps, self.layout), h=moved.h, restrict=None
+        )
+        solution = registry.run_method(solver, "fast", replace(run, problem=problem), limits)
+        iterate = solution.iterate
+        if iterate.subgradient is not None:
+            iterate.subgradient = iterate.subgradient.copy()
+            iterate.subgradient[moved.entries] -= moved.entropy.gradient(iterate.x[moved.entries])
+        return solution
 
     def dips(self, start: Array, answer: Array) -> bool:
         """Whether a plain f falls below its tangent at the start, on the side away from the answer.

@@ -21,6 +21,7 @@ from ncmodel.proximal import (
     SupportFunction,
     Transformed,
 )
+from ncmodel.proximal.entropy import Entropy
 
 INF = np.inf
 rng = np.random.default_rng(7)
@@ -75,6 +76,10 @@ EXAMPLES = {
     "zero cone": Example(Separable(12, 0, 0), lambda cp, x: (0, [x == 0])),
     "orthant": Example(Separable(12, 0), lambda cp, x: (0, [x >= 0])),
     "half-open box": Example(Separable(12, *HALF_OPEN), lambda cp, x: (0, within(x, *HALF_OPEN))),
+    "entropy": Example(
+        Entropy(HIGH, CENTER, 1e-3, 2 + SIGNED**2),
+        lambda cp, x: (CENTER @ x - HIGH @ cp.entr(x), [x >= 1e-3, x <= 2 + SIGNED**2]),
+    ),
     "l1": Example(l1(12), lambda cp, x: (0.4 * cp.norm1(x), [])),
     "weighted l1": Example(
         l1(12, HIGH * (CENTER > 0)), lambda cp, x: ((HIGH * (CENTER > 0)) @ cp.abs(x), [])
