@@ -30,7 +30,7 @@ def tuned(roots: Sequence[Expression], memo: Memo | None = None) -> list[Express
             uses[arg] += 1
     for root in roots:
         uses[root] += 1
-    merged = merged_squares(order, uses)
+    merged, memo = merged_squares(order, uses), memo or Memo()
     new: dict[Expression, Expression] = {}
     for node in order:
         if not (node.degree and isinstance(node, Atom)):
@@ -39,8 +39,8 @@ def tuned(roots: Sequence[Expression], memo: Memo | None = None) -> list[Express
             new[node] = merged[node](new)
         else:
             kernel = (
-                residual_kernel(node, new, uses, memo or Memo())
-                or product_kernel(node, new)
+                residual_kernel(node, new, uses, memo)
+                or product_kernel(node, new, memo)
                 or entry_kernel(node, new, uses)
                 or sum_kernel(node, new, uses)
             )

@@ -17,9 +17,8 @@ class Memo:
 
     def of(self, matrix: Array) -> dict[str, Any]:
         key = matrix.__array_interface__["data"][0], matrix.shape, matrix.strides
-        self.entries[key] = entry = self.entries.pop(
-            key, (matrix, {})
-        )  # the matrix keeps its place in memory
+        # Holding the matrix keeps its address from being reused.
+        self.entries[key] = entry = self.entries.pop(key, (matrix, {}))
         if len(self.entries) > MOST:
             del self.entries[next(iter(self.entries))]
         return entry[1]

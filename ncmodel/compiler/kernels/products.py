@@ -13,12 +13,14 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import QuadForm
+from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.expressions.atom import Atom, Linear, Values
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
 
 SYMMETRIC_FROM = 500  # rows; below, the matrix is in the cache and SciPy's BLAS is not worth importing
 WIDE_FROM = 500_000  # entries
+PANEL, PANELS_FROM = 1 << 15, 400_000  # entries of a vector
 COLUMN_COST = 10  # reading scattered columns costs up to this many times their share of a whole product
 
 
@@ -83,7 +85,31 @@ class WideProduct(Product):
         return columns_of(self.matrix, used) @ v[used], None
 
 
-def product(matrix: Any, v: Expression) -> Product:
+def is_scattered(matrix: Any) -> bool:
+    """Whether a sparse matrix reaches all over a vector that is too long for the cache."""
+    if not sp.issparse(matrix) or matrix.format not in ("csr", "csc"):
+        return False
+    lines, length = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
+    if length < PANELS_FROM or 8 * PANEL * matrix.nnz < lines * length or matrix.nnz < 2 * length:
+        return False
+    sample = matrix.indices[matrix.nnz // 2 :][:50_000]
+    return bool(np.unique(sample // 8).size > 0.4 * sample.size)
+
+
+def by_panels(matrix: Any) -> Any:
+    """The entries of a compressed matrix, in an order that works on one cached stretch of the vector."""
+    entries = matrix.tocoo(copy=False)
+    panels = (matrix.indices // PANEL).astype(np.uint16)  # which NumPy sorts by counting
+    order = np.argsort(panels, kind="stable")
+    return sp.coo_array((entries.data[order], (entries.row[order], entries.col[order])), shape=matrix.shape)
+
+
+def product(matrix: Any, v: Expression, memo: Memo | None = None) -> Product:
+    if is_scattered(matrix):
+        known, key = (memo or Memo()).of(matrix.data), f"panels of {matrix.format}"
+        if key not in known:
+            known[key] = by_panels(matrix)
+        return Product(known[key], v)
     is_wide = isinstance(matrix, np.ndarray) and matrix.size >= WIDE_FROM and v.size >= 500
     return (WideProduct if is_wide else Product)(matrix, v)
 
@@ -114,10 +140,10 @@ def has_one_thread() -> bool:
     return os.environ.get("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS")) == "1"
 
 
-def product_kernel(node: Atom, new: Mapping[Expression, Expression]) -> list[Expression]:
+def product_kernel(node: Atom, new: Mapping[Expression, Expression], memo: Memo) -> list[Expression]:
     """The faster node, if there is one."""
     if (found := matrix_and_vector(node)) is not None:
-        return [product(found[0], new[found[1]])]
+        return [product(found[0], new[found[1]], memo)]
     if (
         isinstance(node, QuadForm)
         and node.symmetric

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import ncmodel as nc
+from ncmodel.compiler.kernels.products import product
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.lower import Oracle, restriction
 from ncmodel.compiler.resolve import Resolver
@@ -125,3 +126,15 @@ def test_kept_gram_matrices_follow_the_parameters():
         for problem, factor in zip(fits, (1.0, scale.value), strict=True):
             problem.solve()
             assert w.value == pytest.approx(np.linalg.lstsq(factor * tall, target.value)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("layout_name", ["csr", "csc"])
+def test_only_a_scattered_matrix_is_cut_into_panels(layout_name):
+    n = 450_000
+    places = rng.integers(n, size=(2, 3 * n))
+    scattered = sp.coo_array((normal(3 * n), places), shape=(n, n)).asformat(layout_name)
+    banded = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format=layout_name)
+    node, point = product(scattered, nc.Variable(n)), normal(n)
+    assert (node.matrix.format, product(banded, nc.Variable(n)).matrix.format) == ("coo", layout_name)
+    assert_close(node.evaluate(point), scattered @ point)
+    assert_close(node.pullback(0, point, [point], None), point @ scattered)
