@@ -33,8 +33,12 @@ def lower_point(sub: Subproblem, point: Point) -> Point | None:
         d = np.zeros(z.size)
         d[index] = 1e-6 * (abs(z[index]) or 1.0)
         d = scaling.tied(sub.problem, d)
-        if not d[:index].any() and (found := _measured(sub, point, d, directions, images, RISE * size)):
+        if d[:index].any() or not (found := _measured(sub, point, d, directions, images, RISE * size)):
+            continue
+        if inner(*found) > 0:
             directions, images = np.vstack([directions, found[0]]), np.vstack([images, found[1]])
+        elif (lower := _downhill(sub, point, -math.copysign(1.0, inner(found[0], v)) * found[0])) is not None:
+            return lower
     slopes = directions @ v
     step, gain = -slopes @ directions, inner(slopes, slopes) / 2
     if not (np.abs(step) > 1e-6 * np.maximum(np.abs(z), 1e-9 * np.abs(z).max())).any():
@@ -49,10 +53,22 @@ def lower_point(sub: Subproblem, point: Point) -> Point | None:
     return None
 
 
+def _downhill(sub: Subproblem, point: Point, step: Array) -> Point | None:
+    """The lowest of ever longer steps along a direction that curves down, if it is clearly lower."""
+    best = point
+    for _ in range(40):
+        new = sub.h.attach(sub.lagrangian(sub.h.project(point.x + step)), None)
+        if not new.f + new.h < best.f + best.h:
+            break
+        best, step = new, 2 * step
+    gain = point.f + point.h - best.f - best.h
+    return best if gain > 100 * WORTHWHILE * (point.size + abs(point.h)) else None
+
+
 def _measured(
     sub: Subproblem, point: Point, d: Array, directions: Array, images: Array, rise: float
 ) -> tuple[Array, Array] | None:
-    """What is left of d, scaled to unit curvature, with the Hessian's image of it. None if it is flat."""
+    """What is left of d, with the Hessian's image of it; None if it is flat. A positive curvature is 1."""
     d = d - (images @ d) @ directions
     was_flat = False
     for _ in range(8):
@@ -69,6 +85,6 @@ def _measured(
         if 1e-5 * rise < curvature < most and inner(overlaps, overlaps) < 1e-2 * curvature:
             return d / math.sqrt(curvature), image / math.sqrt(curvature)
         if curvature < -1e-5 * rise:
-            return None
+            return d, image
         d = (d - overlaps @ directions) * min(math.sqrt(rise / max(curvature, 1e-300)), 1e4)
     return None

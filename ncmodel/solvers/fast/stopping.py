@@ -150,12 +150,19 @@ class Stopping:
         sub, tolerances, point = self.sub, self.tolerances, self.sub.point
         if "tol" not in tolerances.automatic or self.unmet(iterate):
             return False
-        shaken = sub.lagrangian(
-            sub.h.project(point.x * (1 + 4 * EPS * scaling.random_direction(sub.problem, sub.rng)))
-        )
-        noise = 10 * length(sub.lagrangian.from_user(shaken.gradient - point.gradient)) + self._rounding()
-        # A gradient that jumps, as at a kink, is not noise.
-        if shaken.f < math.inf and iterate.stationarity <= min(noise, 1e3 * tolerances.tol):
-            tolerances.tol = max(tolerances.tol, 2 * iterate.stationarity)
+        direction = scaling.random_direction(sub.problem, sub.rng)
+
+        def change(share: float) -> float:
+            """Of the gradient, when each entry moves by about this share of itself."""
+            shaken = sub.lagrangian(sub.h.project(point.x * (1 + share * direction)))
+            moved = sub.lagrangian.from_user(shaken.gradient - point.gradient)
+            return length(moved) if shaken.f < math.inf else math.nan
+
+        residual = iterate.stationarity
+        if not residual <= 10 * change(4 * EPS) + self._rounding():
+            return False
+        # A gradient that jumps, as at a kink, is not noise: it changes no more over a far longer move.
+        if residual <= 1e3 * tolerances.tol or (not sub.levels and residual <= 1e-4 * change(1e-9)):
+            tolerances.tol = max(tolerances.tol, 2 * residual)
             return True
         return False

@@ -254,6 +254,8 @@ class Strategy:
         if loop.sub.core.is_blocked or length(loop.sub.point.gradient) > 1e12 * loop.divergence.slope:
             entry = self.problem.entry_name(int(np.argmax(np.abs(loop.sub.point.gradient))))
             message += f" The point is at the edge of a term's domain; the slope is steepest in {entry}."
+        else:
+            message += " The point may still be good. Rescale or centre the data, or give looser tolerances."
         return Outcome(iterate, "stalled", message)
 
     def _failure(self, loop: MultiplierLoop) -> Outcome:
