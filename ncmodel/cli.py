@@ -117,7 +117,10 @@ def _solve(problem: Problem, arguments: argparse.Namespace, inputs: list[Path]) 
         problem.options["verbose"] = not arguments.quiet
     was_interrupted = False
     try:
-        problem.solve()
+        with warnings.catch_warnings():
+            if not arguments.json and is_terminal(sys.stdout):  # the summary will say the same
+                warnings.filterwarnings("ignore", "(user_limit|stalled|locally_infeasible): ")
+            problem.solve()
     except KeyboardInterrupt:
         if problem.result is None:
             raise

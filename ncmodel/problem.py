@@ -18,6 +18,7 @@ from ncmodel.compiler.plan import Plan
 from ncmodel.errors import NcmodelError, NcmodelWarning, ShapeError, UsageError
 from ncmodel.expressions.atom import as_operand
 from ncmodel.expressions.constraints import Constraint, as_constraints
+from ncmodel.expressions.data import refuse_cvxpy
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Named, Parameter, Variable
 from ncmodel.expressions.partitioned import any_partitioned
@@ -73,6 +74,7 @@ class Problem:
 
     def __init__(self, objective: Objective, constraints: Any = ()) -> None:
         if not isinstance(objective, Objective):
+            refuse_cvxpy(objective)
             raise UsageError("A problem's objective is minimize(expression) or maximize(expression).")
         self.objective = objective
         self.constraints: list[Constraint] = as_constraints(constraints)

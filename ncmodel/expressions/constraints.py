@@ -10,7 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Shape
 from ncmodel.errors import NcmodelWarning, ShapeError, UsageError
-from ncmodel.expressions.data import dense
+from ncmodel.expressions.data import dense, refuse_cvxpy
 from ncmodel.expressions.expression import Expression, refusal
 from ncmodel.expressions.leaves import Constant, Variable, as_expression, scalar_of
 from ncmodel.expressions.registry import OPERATORS
@@ -115,6 +115,7 @@ def as_constraints(items: Any) -> list[Constraint]:
         elif hasattr(item, "__iter__") and not isinstance(item, (Expression, str, dict)):
             stack.extend(reversed(list(item)))
         else:
+            refuse_cvxpy(item)
             raise UsageError(f"{text(item)} is not a constraint; write one with ==, <=, >=, >> or <<.", item)
     return found
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array
-from ncmodel.errors import DataError
+from ncmodel.errors import DataError, UsageError
 from ncmodel.expressions.partitioned import Partitioned, is_dask, refuse_dask
 from ncmodel.linalg.lowrank import LowRank
 
@@ -45,6 +45,7 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
 
 
 def as_float_array(data: Any, what: str) -> Array:
+    refuse_cvxpy(data)
     if isinstance(data, (list, tuple)) and data:
         refuse_dask(data[0], f"{what}'s first entry")
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
@@ -67,6 +68,14 @@ def as_float_array(data: Any, what: str) -> Array:
         return np.array(array, dtype=float, copy=True if array.size < COPY_BELOW else None)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} cannot be read as float64: {error}") from None
+
+
+def refuse_cvxpy(given: object) -> None:
+    if type(given).__module__.startswith("cvxpy."):
+        raise UsageError(
+            f"This {type(given).__name__} is CVXPY's. The two libraries do not mix: build the whole model "
+            "with ncmodel's Variable, atoms and minimize."
+        )
 
 
 def refuse_complex(dtype: Any, what: str) -> None:

@@ -25,6 +25,12 @@ METHODS = ("sum", "mean", "prod", "max", "min", "cumsum", "trace", "reshape", "f
 _DENSE_EYE = 2000
 _OTHER_NAMES = {"ln": "log", "arctan": "atan", "arcsin": "asin", "dot": "vdot", "softplus": "logistic"}
 _OTHER_NAMES |= {"relu": "pos", "size": "len", "length": "len", "arange": "range", "pow": "power"}
+_RECIPES = {
+    "cov": "(R) = (R - mean(R, axis=0)).T @ (R - mean(R, axis=0)) / (rows(R) - 1)",
+    "std": "(x) = norm(x - mean(x)) / sqrt(len(x))",
+    "log10": "(x) = log(x) / log(10)",
+    "log2": "(x) = log(x) / log(2)",
+}
 
 
 def _side(values: Values, x: Any, axis: int) -> int:
@@ -115,6 +121,8 @@ def unknown_function(name: str, defined: Iterable[str], is_value: bool) -> Parse
         return ParseError(f"{quoted(name)} is not a function. Index it with [ ], or multiply with '*'.")
     if name == "read":
         return ParseError('read(...) belongs at the start of a data statement: data A = read("a.csv").')
+    if name in _RECIPES:
+        return ParseError(f"Unknown function {quoted(name)}. Define it first: def {name}{_RECIPES[name]}")
     advice = suggestion(_OTHER_NAMES.get(name, name), [*defined, *ATOMS, *BUILTINS], "Define it with def.")
     return ParseError(f"Unknown function {quoted(name)}. {advice}")
 

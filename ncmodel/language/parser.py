@@ -148,6 +148,10 @@ def _diagnose(statement: list[Token], expected: set[str]) -> tuple[str, Token]:
                 token,
             )
         return "Unexpected '='. Did you mean '=='? The inequalities are '<=' and '>='.", token
+    if first.type == "VAR" and (token.type == "_IN" or token.value in (">=", "<=", ">", "<", "≥", "≤")):
+        return f"Unexpected {found}. Write 'nonneg' or 'bounds (0, 1)' here, or add a constraint.", token
+    if (token.value == ":" or token.startswith(".")) and any(each.type == "FOR" for each in statement):
+        return f"Unexpected {found}. A loop counts as in: for i in range(1, n).", token
     if token.type == "FOR" and follows_value:
         return "A loop cannot stand here. Put it inside sum(... for i in range(n)), or a list.", token
     if token.type == "COMMA" and before.type == "NUMBER":

@@ -89,3 +89,15 @@ def test_a_refused_value_leaves_the_old_one():
     with pytest.raises(nc.DataError):
         x.value = [np.nan, 0]
     assert x.value.tolist() == x.start.tolist() == [1, 2]
+
+
+def test_objects_of_cvxpy_are_named_as_such():
+    cp = pytest.importorskip("cvxpy")
+    x, y = nc.Variable(2), cp.Variable(2)
+    for mixed in (
+        lambda: x + y,
+        lambda: nc.Problem(cp.Minimize(cp.sum(y))),
+        lambda: nc.Problem(nc.minimize(nc.sum(x)), [y >= 0]),
+    ):
+        with pytest.raises(nc.UsageError, match="CVXPY"):
+            mixed()

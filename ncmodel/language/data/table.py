@@ -28,6 +28,7 @@ _TOTAL = re.compile(
     r"|итого|всего|合计|合計)\W*",
     re.I,
 )
+_TRUTHS = {"True": 1.0, "TRUE": 1.0, "true": 1.0, "False": 0.0, "FALSE": 0.0, "false": 0.0}
 _SWAP_MARKS = bytes.maketrans(b",.", b".,")
 
 
@@ -39,6 +40,7 @@ class Table:
         self._layout = layout = detect(text, file, options)
         self.names = [] if layout.header is None else layout.header.cells
         self._faults: dict[int, str] = {}  # the first of each column
+        self._truths: set[int] = set()  # the columns of True and False
         self.infinities: dict[int, str] = {}  # likewise; they are faults unless they are bounds
         end = self._end_of_data(text, options.skip_footer)
         blocks, line, entries = [], layout.first_line, 0
@@ -178,6 +180,7 @@ class Table:
                 dtype=float if is_uniform else fields,
                 delimiter=None if layout.separator == SPACES else layout.separator,
                 comments=None,
+                converters={j: _TRUTHS.__getitem__ for j in self._truths if j in columns} or None,
                 quotechar='"' if has_quotes else None,
                 ndmin=2 if is_uniform else 1,
             )
@@ -232,6 +235,10 @@ class Table:
             with contextlib.suppress(ValueError):
                 if math.isfinite(plain := float(cell)):
                     return plain
+        # In a column of nothing else, the first True would have been taken for its name.
+        if cell in _TRUTHS and j not in layout.numeric and not _TRUTHS.keys() & self.names[j : j + 1]:
+            self._truths.add(j)
+            return _TRUTHS[cell]
         value = number(cell)
         if not cell:
             fault = "the cell is empty. Fill it in, or delete the row."

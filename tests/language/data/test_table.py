@@ -185,3 +185,15 @@ def test_a_long_file_is_exact_and_counts_its_own_lines(read, separator):
     assert np.array_equal(table.member("a"), numbers[:, 0])
     with pytest.raises(DataError, match="line 11004, column 3"):
         table.member("b")
+
+
+@pytest.mark.parametrize("rows", [1, 100_000])
+def test_true_and_false_are_one_and_zero(read, rows):
+    table = read("age,left\n" + "31,True\n45,FALSE\n" * rows)
+    assert table.member("left").tolist() == [1, 0] * rows
+
+
+@pytest.mark.parametrize("content", ["age\n31\nTRUE\n45\n", "True\nFalse\nTrue\n"])
+def test_a_stray_truth_value_is_no_number(read, content):
+    with pytest.raises(DataError):
+        read(content).whole()
