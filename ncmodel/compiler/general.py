@@ -19,6 +19,7 @@ from ncmodel.compiler.constants import constants
 from ncmodel.compiler.convexity import part_is_convex
 from ncmodel.compiler.couplings import Group, grouped
 from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.design import design_matrix
 from ncmodel.compiler.dispatch import Features
 from ncmodel.compiler.edges import needs_bounds, steep_edges
 from ncmodel.compiler.entropy import Moved, move_entropy
@@ -67,6 +68,7 @@ class General(Lowered):
             least_squares=functools.cache(lambda: least_squares(self.smooth, self.layout)),
             convex=self.is_convex,
             restrict=None if couplings or saddles else restriction(self.smooth, self.h, self.layout, memo),
+            design=lambda: design_matrix(self.smooth, self.groups, self.layout),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
         )

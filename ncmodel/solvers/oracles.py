@@ -111,6 +111,8 @@ class Composite:
     convex: Callable[[], bool] = lambda: False  # whether the whole problem is proved convex; may be slow
     # The same problem in the entries `index` alone, the others being 0, where that is cheaper to evaluate.
     restrict: Callable[[Array], Composite] | None = None
+    # If the objective is a sum of functions of affine maps: those maps as one dense matrix. May be slow.
+    design: Callable[[], Array | None] = lambda: None
     entry_name: Callable[[int], str] = lambda index: f"x[{index}]"
     # Averages the entries of a vector that a symmetric variable ties together; None if there are none.
     symmetrize: Callable[[Array], Array] | None = None

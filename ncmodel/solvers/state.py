@@ -29,6 +29,7 @@ class Iterate:
     residuals: Array | None = None  # q, likewise
     maximizers: tuple[Array, ...] = ()  # y for each saddle
     violation: float | None = None  # the part of `feasibility` that is due to constraints, if not all of it
+    v: Array | None = None  # the vector whose length is `stationarity`, if the method keeps it
 
 
 @dataclass

@@ -110,8 +110,8 @@ class Lagrangian:
         detail: Detail = point.detail
         found = Iterate(detail.x, detail.at.value + point.h)
         if point.v is not None and point.subgradient is not None:
-            found.stationarity = length(self.from_user(point.v))
-            found.subgradient = self.from_user(point.subgradient)
+            found.v, found.subgradient = self.from_user(point.v), self.from_user(point.subgradient)
+            found.stationarity = length(found.v)
         if detail.residuals is None and not detail.maxima:
             return found
         squares = {"constraint": 0.0, "lifted": 0.0, "max": 0.0}

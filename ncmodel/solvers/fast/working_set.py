@@ -58,9 +58,8 @@ def steps(run: Run[Composite]) -> Steps:
             stationarity = length(gradient + subgradient)
             if stationarity <= tolerances.tol:
                 memory["gradient"] = gradient
-                return Outcome(
-                    Iterate(x, outcome.iterate.value, stationarity, subgradient=subgradient), "converged"
-                )
+                found = Iterate(x, outcome.iterate.value, stationarity, subgradient=subgradient)
+                return Outcome(found, "converged")
             break
         support = int(np.count_nonzero(x))
         size = max(LEAST, 2 * support)
