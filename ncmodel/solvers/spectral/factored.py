@@ -23,7 +23,7 @@ from ncmodel.solvers.state import Iterate, Run
 # a gap are often echoes of the others, and vanish once these are fitted.
 GAP = 0.85
 # A concave penalty can reward a direction that stationarity does not ask for. Such directions are offered
-# while entries * rank^2, the cost of a polishing step, is below this.
+# if a gap follows them, or while entries * rank^2, the cost of a polishing step, is below this.
 CHEAP = 3e7
 
 
@@ -87,6 +87,8 @@ class FactoredSpace(FactoredOracle):
         self.outside = [np.empty((panel.block.count, 0)) for panel in self.panels]  # warm the next search
         self.offered = list(self.outside)  # the directions that the next step may add
         self.depth, self.rounds, self.stationarity = 5, 0, 0.0
+        self.standouts = [0.0 for _ in self.panels]  # the largest value offered, where a gap follows
+        self.deferred: set[tuple[int, int]] = set()  # the blocks and ranks that put a certificate off
 
     def start(self) -> tuple[FactoredPoint, float]:
         pieces = [panel.turn(_piece_of(self.run.start, panel)) for panel in self.panels]
@@ -167,6 +169,8 @@ class FactoredSpace(FactoredOracle):
                 yield Iterate(point.x, point.value)
         tangents = self.tangents(point)
         self.stationarity = self.residual(tangents, self._look_outside(tangents))
+        if self.stationarity <= tol and self._can_gain(point, L):
+            return point, Iterate(point.x, point.value)
         if self.stationarity <= tol:  # so far an estimate from below
             self.stationarity = self.residual(tangents)
             if self.stationarity > tol:
@@ -174,6 +178,16 @@ class FactoredSpace(FactoredOracle):
                 self._look_outside(tangents)
         multiplier = np.array([ball_pull(tangents, self.problem.radius) * _size(point.x)])
         return point, Iterate(point.x, point.value, self.stationarity, multipliers=multiplier)
+
+    def _can_gain(self, point: FactoredPoint, L: float) -> bool:
+        """Whether a direction that stands out from the noise would pay for itself. It gets one try."""
+        for k, (panel, piece, value) in enumerate(zip(self.panels, point.x, self.standouts, strict=True)):
+            if value and (k, piece.rank) not in self.deferred:
+                price = panel.penalty(np.append(piece.s, value / L))[0] - panel.penalty(piece.s)[0]
+                if value**2 / (2 * L) - price > 1000 * EPS * point.magnitude:
+                    self.deferred.add((k, piece.rank))
+                    return True
+        return False
 
     def _look_outside(self, tangents: Sequence[Tangent]) -> list[float]:
         """Choose the directions to offer. Returns how far each block's gradient seems to exceed its slope."""
@@ -187,8 +201,9 @@ class FactoredSpace(FactoredOracle):
             gaps = np.flatnonzero(values[1:] <= GAP * values[:-1])
             places = np.arange(len(values))
             cheap = len(panel.places) * (rank + 1 + places) ** 2 < CHEAP
-            wanted = (cheap | (values > slope)) & (places < (gaps[0] + 1 if len(gaps) else batch))
+            wanted = places <= gaps[0] if len(gaps) else (cheap | (values > slope)) & (places < batch)
             self.offered[k] = self.outside[k][:, wanted]
+            self.standouts[k] = float(values[0]) if len(gaps) else 0.0
             excesses.append(length(np.maximum(values - slope, 0.0)))
         return excesses
 

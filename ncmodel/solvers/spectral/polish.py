@@ -22,6 +22,7 @@ MAX_BLOCK_NUMBERS = 60_000_000  # in the rank-by-rank blocks of all rows and col
 # Otherwise a flat penalty lets a row with few entries leap while the other factor is still wrong.
 FLATTEST, CAUTION = 1e-7, 0.1
 MAX_STEPS = 40  # between two spectral steps
+ECHO = 0.4  # a new value that grows by less than this share of its neighbour's factor only echoes the others
 
 State: TypeAlias = Point[LowRank]  # one panel's piece and penalty, with the whole loss
 
@@ -136,10 +137,22 @@ class Polisher:
                 return
             if trial is None:
                 return
+            trial = self._without_echoes(task, state, trial)
             yield trial
             if not trial.x.rank or (state.value - trial.value <= noise and idle >= 2):
                 return
             state = trial
+
+    def _without_echoes(self, task: Task, state: State, trial: State) -> State:
+        """Drop the new values that a step left behind, if it still gains. They would go on to fit noise."""
+        piece = trial.x
+        growth = (piece.s / state.x.s[: piece.rank])[self.rank :]
+        behind = np.flatnonzero(growth[1:] < ECHO * growth[:-1])
+        if not behind.size:
+            return trial
+        kept = slice(self.rank + behind[0] + 1)
+        pruned = self._state(task.share, LowRank(piece.U[:, kept], piece.s[kept], piece.Vt[kept]), task.room)
+        return pruned if pruned.value - trial.value < 0.5 * (state.value - trial.value) else trial
 
     def _search(
         self, task: Task, state: State, model: NewtonModel, noise: float
@@ -201,7 +214,7 @@ class Polisher:
             gradient = gradient[places]
         slope = pattern.matrix(gradient) @ right + left * model.ridge_share
         left = left - solve_rows(pattern, model.weights, right, slope)
-        if model.pull:
+        if model.pull or inner(left, left @ (right.T @ right)) > room**2:
             left = _onto_sphere(pattern, model, left, right, room)
         trial = self._state(share, LowRank.from_factors(left, right), room)
         if self.exact_weights is None:  # the row steps trust a quadratic model: damp them when it errs

@@ -8,7 +8,7 @@ import pytest
 from numpy.linalg import norm
 
 from ncmodel.linalg.lowrank import LowRank
-from ncmodel.solvers.spectral import Block, Sampled, SpectralProblem, polish
+from ncmodel.solvers.spectral import Block, Sampled, SpectralProblem, factored, polish
 from ncmodel.solvers.spectral.certificate import refute
 from ncmodel.solvers.spectral.factored import FactoredOracle
 from ncmodel.solvers.spectral.newton import NewtonModel, solve_rows
@@ -127,6 +127,22 @@ def test_a_planted_matrix_is_recovered_without_forming_it():
     assert solution.status == "converged" and solution.iterate.x.rank == 2
     assert norm(solution.iterate.x.entries(rows, cols) - data) <= 1e-5 * norm(data)
     assert peak < 8 * problem.size / 3
+
+
+def noisy_sample(seed, strengths, shape, noise):
+    rng = np.random.default_rng(seed)
+    left, right = (rng.standard_normal((n, len(strengths))) for n in shape)
+    rows, cols = np.divmod(rng.choice(shape[0] * shape[1], 12_000, replace=False), shape[1])
+    data = (left * strengths @ right.T)[rows, cols] + noise * rng.standard_normal(len(rows))
+    return SpectralProblem(shape, Sampled(rows, cols, squares(data)), whole(shape, log_rest(6.0), 6.0))
+
+
+@pytest.mark.parametrize("seed", [0, 4, 7, 9])
+def test_on_large_data_the_rank_follows_the_signal(seed, monkeypatch):
+    monkeypatch.setattr(factored, "CHEAP", 0)
+    for strengths, shape, noise in (([1, 1, 1], (600, 400), 0.3), ([1, 0.15], (400, 300), 0.1)):
+        solution = solve(noisy_sample(seed, strengths, shape, noise), tol=1e-5)
+        assert solution.status == "converged" and solution.iterate.x.rank == len(strengths)
 
 
 def test_a_start_with_no_gradient_is_an_answer():
