@@ -97,7 +97,9 @@ def kept_columns(matrix: Any, index: Array, memo: Memo) -> Any:
         return columns_of(matrix, index)
     known = memo.of(matrix)
     old_index, old = known.get("columns", (index[:0], None))
-    if old_index.size:
+    if np.array_equal(old_index, index):
+        rows = old
+    elif old_index.size:
         places = np.minimum(np.searchsorted(old_index, index), old_index.size - 1)
         rows, missing = old.take(places, axis=0), old_index[places] != index
         rows[missing] = matrix.T[index[missing]]

@@ -21,7 +21,7 @@ from ncmodel.solvers.tolerances import set_defaults
 
 Solve = Callable[[Run[Composite]], Steps]
 
-PATIENCE = 60  # steps in the user's variables
+PATIENCE = 60  # steps in the user's variables, and one more for every ten: a wide design is dear to inspect
 MOST_VARIABLES, MOST_FREE = 20_000, 500
 WORTHWHILE = 300.0  # the condition number of the design
 DEPENDENT = 1e-10  # a singular value, among columns of unit length, that is taken for 0
@@ -136,7 +136,7 @@ def changed_problem(problem: Composite, change: Change) -> Composite:
 def steps(run: Run[Composite], solve: Solve) -> Steps:
     """`solve` in the user's variables; and in whitened ones if it is slow, or was so the last time."""
     plain, x, helps = solve(run), run.start, run.memory.get("whitening helps")
-    for _ in range(PATIENCE if helps is None else 0):
+    for _ in range(PATIENCE + x.size // 10 if helps is None else 0):
         try:
             iterate = next(plain)
         except StopIteration as finished:

@@ -68,7 +68,11 @@ def steps(run: Run[Composite]) -> Steps:
         # Among the entries that rest at 0, those with the steepest gradient are the likeliest to move next.
         urge = np.where(residual == 0, -1 / np.abs(gradient), np.abs(residual))
         urge[x != 0] = math.inf
-        chosen = np.sort(np.argpartition(-urge, size)[:size])
+        chosen = memory.get("index") if outcome is None else None
+        # The last solve's set keeps its columns and its model, for as long as it has the likeliest entries.
+        likeliest = np.argpartition(-urge, spare := min(size, 20 + 3 * (support + int(waiting.sum())) // 2))
+        if chosen is None or not _holds(chosen, likeliest[:spare], x.size) or chosen.size > 2 * size:
+            chosen = np.sort(np.argpartition(-urge, size)[:size])
         is_final = support + int(waiting.sum()) <= size * 0.7
         given = Tolerances(max(REDUCTION * length(residual), tolerances.tol / 2), 0.0, 0.0, frozenset())
         own = replace(tolerances, tol=0.99 * tolerances.tol) if is_final else given
@@ -84,9 +88,15 @@ def steps(run: Run[Composite]) -> Steps:
     return (yield from Strategy(replace(run, start=x), False).steps())
 
 
+def _holds(index: Array, entries: Array, size: int) -> bool:
+    return bool(_spread(np.ones(index.size), index, size)[entries].all())
+
+
 def _carry_over(memory: dict[str, Any], index: Array) -> None:
     """Keep what the model knows about the entries that stay in the set."""
     old, memory["index"] = memory.get("index"), index
+    if old is index:
+        return
     warmth = memory.pop("fast", None)
     if old is not None and warmth is not None and warmth.scale is None:
         _, before, after = np.intersect1d(old, index, assume_unique=True, return_indices=True)
