@@ -2,12 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ncmodel.compiler import curvature
 from ncmodel.compiler.domain import Domain
 from ncmodel.compiler.model import Condition, Model, Part
 from ncmodel.proximal import OnEigenvalues, Separable, SupportFunction
+
+
+@dataclass
+class Convexity:
+    """The verdict on a model, worked out when it is first called for."""
+
+    model: Model
+    domain: Domain
+    known: bool | None = None
+
+    def __call__(self) -> bool:
+        if self.known is None:
+            self.known = model_is_convex(self.model, self.domain)
+        return self.known
 
 
 def model_is_convex(model: Model, domain: Domain) -> bool:

@@ -59,16 +59,18 @@ class General(Lowered):
             couplings.append(self.coupling(group, slice(rows, rows := rows + group.function.size)))
         arguments = [(group.parts[0], group.argument) for group in self.groups]
         self.oracle = RememberingOracle(self.smooth, maps, self.layout, memo)
+        # No closure holds self: a cycle would keep the arrays of each parameter value until a collection.
+        smooth, layout, domain, groups = self.smooth, self.layout, self.domain, self.groups
         self.problem = Composite(
             self.oracle,
             self.h,
             couplings,
             saddles,
-            constants=functools.cache(lambda: constants(model, self.smooth, arguments, self.domain)),
-            least_squares=functools.cache(lambda: least_squares(self.smooth, self.layout)),
-            convex=self.is_convex,
-            restrict=None if couplings or saddles else restriction(self.smooth, self.h, self.layout, memo),
-            design=lambda: design_matrix(self.smooth, self.groups, self.layout),
+            constants=functools.cache(lambda: constants(model, smooth, arguments, domain)),
+            least_squares=functools.cache(lambda: least_squares(smooth, layout)),
+            convex=self.convexity,
+            restrict=None if couplings or saddles else restriction(smooth, self.h, layout, memo),
+            design=lambda: design_matrix(smooth, groups, layout),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
         )
@@ -123,15 +125,15 @@ class General(Lowered):
             )
 
     def coupling(self, group: Group, rows: slice) -> Coupling:
-        affine = group.argument.degree <= 1
+        affine, domain, layout = group.argument.degree <= 1, self.domain, self.layout
         return Coupling(
             group.name,
             group.kind,
             group.function,
             rows,
             affine,
-            functools.cache(lambda: all(part_is_convex(part, self.domain) for part in group.parts)),
-            functools.cache(lambda: affine_matrix(group.argument, self.layout) if affine else None),
+            functools.cache(lambda: all(part_is_convex(part, domain) for part in group.parts)),
+            functools.cache(lambda: affine_matrix(group.argument, layout) if affine else None),
             group.row_name,
         )
 
@@ -163,8 +165,8 @@ class General(Lowered):
             if variant == "fast" and self.moved:
                 return self.run_moved(self.moved, solver, run, limits)
             solution = registry.run_method(solver, variant, run, limits)
-            if self.convex is None and solution.status == "converged" and solution.iterations >= 5:
-                self.convex = False if self.dips(run.start, solution.iterate.x) else None
+            if self.convexity.known is None and solution.status == "converged" and solution.iterations >= 5:
+                self.convexity.known = False if self.dips(run.start, solution.iterate.x) else None
             return solution
         except DomainError as error:
             culprit = None if error.culprits else self.starter.blame(run.start)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ncmodel.compiler import curvature
-from ncmodel.compiler.convexity import model_is_convex
+from ncmodel.compiler.convexity import Convexity
 from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.dispatch import Features
 from ncmodel.compiler.domain import Domain
@@ -30,7 +31,6 @@ class Lowered(ABC):
     features: Features
     domain: Domain
     signature: Any  # equal for two models when a method's memory of one suits the other
-    convex: bool | None = None  # until it is asked for
 
     @abstractmethod
     def method(self, solver: str, variant: str) -> Method: ...
@@ -58,10 +58,12 @@ class Lowered(ABC):
         """Whether the point is known to lie inside every atom's domain."""
         return False
 
+    @cached_property
+    def convexity(self) -> Convexity:
+        return Convexity(self.model, self.domain)
+
     def is_convex(self) -> bool:
-        if self.convex is None:
-            self.convex = model_is_convex(self.model, self.domain)
-        return self.convex
+        return self.convexity()
 
     def bound(self, smooth: Expression) -> Bound:
         return curvature.bound(smooth, self.domain)

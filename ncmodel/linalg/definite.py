@@ -65,12 +65,14 @@ def has_banded_factor(matrix: Any) -> bool:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    lower = sp.tril(matrix[order][:, order], format="coo")
-    size, width = len(order), int((lower.row - lower.col).max(initial=0)) + 1
+    place, lower = np.argsort(order), sp.tril(matrix, format="coo")
+    rows, cols = place[lower.row], place[lower.col]
+    offsets = np.abs(rows - cols)
+    size, width = len(order), int(offsets.max(initial=0)) + 1
     if size * width**2 > MOST_FLOPS / 3 or size * width > 3e7:
         return False
     bands = np.zeros((width, size), order="F")
-    bands[lower.row - lower.col, lower.col] = lower.data
+    bands[offsets, np.minimum(rows, cols)] = lower.data
     bands[0] += allowance(width)
     factor, failed = dpbtrf(bands, lower=True, overwrite_ab=True)
     return not failed and bool(np.isfinite(factor[0]).all())

@@ -29,6 +29,7 @@ from ncmodel.linalg.extremes import largest_eigenvalue, written_out
 
 SMALL = 64  # unknowns: no shortcut to a no is needed
 MOST_WORK = 2e9  # multiplications, to write an operator out
+MOST_FILL = 2e6  # entries that a sparse Hessian may have beyond a few times its data's
 CALL = 10_000  # multiplications that take as long as one step of a tape
 
 
@@ -199,7 +200,10 @@ def is_too_dense(left: Any, middle: Any, right: Any) -> bool:
     if not all(map(sp.issparse, (left, middle, right))):
         return bool(left.shape[1] > 5000 or left.shape[0] * left.shape[1] ** 2 > 100 * MOST_WORK)
     counts = [np.diff(sp.csr_array(matrix).indptr).astype(float) for matrix in (left, right)]
-    return bool(counts[0] @ ((middle != 0) @ counts[1]) > MOST_WORK / 20)
+    fill = counts[0] @ ((middle != 0) @ counts[1])
+    return bool(
+        min(fill, left.shape[1] ** 2) > MOST_FILL + 3 * left.nnz + middle.nnz or fill > MOST_WORK / 20
+    )
 
 
 def symmetrised(variable: Variable, array: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -183,3 +184,18 @@ def test_a_true_declared_bound_stands():
         (nc.smooth(nc.sum(x) ** 2, M=0), Domain(project=lambda point: {x: point[x] - point[x].mean()})),
     ]:
         assert curvature.check_declared(resolved(expr), domain) is None
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_a_large_sparse_hessian_is_formed_only_if_it_stays_sparse(scattered):
+    n, rng = 40_000, np.random.default_rng(0)
+    columns = rng.integers(n, size=(n, 10)) if scattered else (np.arange(n)[:, None] + np.arange(3)) % n
+    columns = rng.permutation(n)[columns]
+    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    matrix = sp.csr_array((rng.uniform(-0.6, 0.6, columns.size), columns.ravel(), starts), shape=(n, n))
+    w = nc.Variable(n)
+    tracemalloc.start()
+    proved = curvature.is_convex(resolved(nc.sum(nc.log1p((matrix @ w) ** 2)) + nc.sum_squares(w)), Domain())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert proved != scattered and peak < 60e6
