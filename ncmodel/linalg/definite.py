@@ -44,7 +44,7 @@ def is_semidefinite(matrix: Any, sign: int = 1) -> bool:
     if sp.issparse(matrix):
         if np.all(abs(matrix) @ np.ones(size) <= 2 * diagonal * (1 + 4 * EPS)):
             return True
-        return has_banded_factor(sp.csr_array(sp.diags_array(sign * scale) @ matrix @ sp.diags_array(scale)))
+        return has_banded_factor(sp.csr_array(matrix), sign, scale)
     return size**3 <= MOST_FLOPS and has_factor((sign * scale)[:, None] * matrix * scale)
 
 
@@ -60,7 +60,7 @@ def has_factor(matrix: Array) -> bool:
         return False
 
 
-def has_banded_factor(matrix: Any) -> bool:
+def has_banded_factor(matrix: Any, sign: int, scale: Array) -> bool:
     from scipy.linalg.lapack import dpbtrf
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -72,7 +72,8 @@ def has_banded_factor(matrix: Any) -> bool:
     if size * width**2 > MOST_FLOPS / 3 or size * width > 3e7:
         return False
     bands = np.zeros((width, size), order="F")
-    bands[offsets, np.minimum(rows, cols)] = lower.data
+    entries = sign * scale[lower.row] * lower.data * scale[lower.col]
+    np.add.at(bands, (offsets, np.minimum(rows, cols)), entries)
     bands[0] += allowance(width)
     factor, failed = dpbtrf(bands, lower=True, overwrite_ab=True)
     return not failed and bool(np.isfinite(factor[0]).all())

@@ -51,14 +51,20 @@ def factor_cost(hessian: Any, blocks: list[Any]) -> tuple[float, bool]:
         return overhead + dense, True
     sparse = dense_rows**2 * size / DENSE_RATE + dense_rows * size / 100
     if short or hessian.ndim == 2:
-        if sum(float(np.sum(np.diff(part.indptr) ** 2.0)) for part in short) > 10 * MOST_ENTRIES:
+        fill = sum(float(np.sum(np.diff(part.indptr) ** 2.0)) for part in short)
+        if fill > 10 * MOST_ENTRIES or (fill > 2e6 and _is_tangled(abs(sp.vstack(short, format="csr")))):
             return overhead + dense, True
         patterns = [abs(part).T @ abs(part) for part in short] + ([abs(hessian)] if hessian.ndim == 2 else [])
         sparse += _sparse_cost(sp.csr_array(sum(patterns[1:], patterns[0])))
     return overhead + min(dense, sparse), dense < sparse
 
 
-def _sparse_cost(pattern: Any) -> float:
+def _is_tangled(rows: Any) -> bool:
+    """Whether the graph of rows and columns has no narrow order. It is far smaller than that of A^T A."""
+    return _sparse_cost(sp.block_array([[None, rows], [rows.T, None]], format="csr"), 4.0) == math.inf
+
+
+def _sparse_cost(pattern: Any, slack: float = 1.0) -> float:
     """From the envelope in Cuthill-McKee order, which bounds the fill of a good ordering."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -70,7 +76,7 @@ def _sparse_cost(pattern: Any) -> float:
         place = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
         widths = place - np.minimum.reduceat(place[rest.indices], rest.indptr[:-1])
     widths = widths + float(size - kept.size)
-    if widths.sum() > 20 * MOST_ENTRIES:
+    if widths.sum() > 20 * slack * MOST_ENTRIES:
         return math.inf
     return float(
         1000 + 2 * size + pattern.nnz / 10 + (widths @ widths + (size - kept.size) ** 3) / SPARSE_RATE
