@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ncmodel.arrays import Array, inner
-from ncmodel.solvers.fast import scaling
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast.point import Point
 from ncmodel.solvers.fast.subproblem import Subproblem
 
@@ -32,7 +32,7 @@ def lower_point(sub: Subproblem, point: Point) -> Point | None:
     for index in np.flatnonzero(movable):
         d = np.zeros(z.size)
         d[index] = 1e-6 * (abs(z[index]) or 1.0)
-        d = scaling.tied(sub.problem, d)
+        d = moves.tied(sub.problem, d)
         if d[:index].any() or not (found := _measured(sub, point, d, directions, images, RISE * size)):
             continue
         if inner(*found) > 0:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, inner, length
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.point import Point
 from ncmodel.solvers.fast.probing import Prober
@@ -50,7 +51,7 @@ class Jacobians:
                 continue
 
             def product(d: Array) -> Array:
-                return np.asarray(at.pushforward(scaling.tied(problem, to_user(d)))[coupling.rows])
+                return np.asarray(at.pushforward(moves.tied(problem, to_user(d)))[coupling.rows])
 
             def transposed(p: Array) -> Array:
                 sub.run.counts.gradient_calls += 1
@@ -84,16 +85,14 @@ def local_units(sub: Subproblem, point: Point) -> Array:
     """For each entry, a distance over which f can be expected to be nearly quadratic."""
     sizes = np.abs(point.x)
     typical = length(sizes) / math.sqrt(sizes.size) or 1.0
-    return scaling.tied(
-        sub.problem, np.minimum(np.maximum(sizes, 0.1 * typical), sub.walls.distances(point.x))
-    )
+    return moves.tied(sub.problem, np.minimum(np.maximum(sizes, 0.1 * typical), sub.walls.distances(point.x)))
 
 
 def hessian_times(sub: Subproblem, point: Point, d: Array, units: Array) -> Array:
     """The Hessian of f + <p, g> times a direction, by a difference of gradients."""
     problem, to_user, p = sub.problem, sub.lagrangian.to_user, point.detail.multipliers
     held = point.detail.held
-    d = scaling.tied(problem, d if held is None else d * ~held)
+    d = moves.tied(problem, d if held is None else d * ~held)
     if not d.any():
         return d
     step = 1e-7 / float(np.abs(d / units).max())
@@ -114,9 +113,7 @@ def hessian_times(sub: Subproblem, point: Point, d: Array, units: Array) -> Arra
 def hessian_diagonal(sub: Subproblem, point: Point) -> Array | None:
     """The diagonal, if two probes agree that there is nothing else."""
     units = local_units(sub, point)
-    first, second = (
-        units * scaling.tied(sub.problem, sub.rng.uniform(0.5, 1.5, units.size)) for _ in range(2)
-    )
+    first, second = (units * moves.tied(sub.problem, sub.rng.uniform(0.5, 1.5, units.size)) for _ in range(2))
     diagonal: Array = hessian_times(sub, point, first, units) / first
     image = hessian_times(sub, point, second, units)
     allowed = 1e-4 * length(image) + 1e-7 * length(point.gradient)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.costs import DENSE_RATE, factor_cost, product_cost
 from ncmodel.solvers.fast.derivatives import hessian_diagonal, hessian_times, local_units
@@ -152,7 +153,7 @@ class Escalation:
         product = hessian_times(sub, point, d, local_units(sub, point))
         if sub.problem.couplings:
             to_user, at = sub.lagrangian.to_user, point.detail.at
-            moved = np.array(at.pushforward(scaling.tied(sub.problem, to_user(d))))
+            moved = np.array(at.pushforward(moves.tied(sub.problem, to_user(d))))
             for each in sub.lagrangian.envelopes:
                 moved[each.rows] *= each.penalty
             product = product + to_user(at.pullback(0.0, moved))

@@ -21,8 +21,8 @@ from ncmodel.solvers.fast.newton_system import NewtonSystem
 from ncmodel.solvers.fast.path_search import Sample, search
 from ncmodel.solvers.fast.point import Point, rise, slope
 from ncmodel.solvers.fast.probing import OutOfReach
-from ncmodel.solvers.fast.scaling import tied
 from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import LeastSquares
 
 

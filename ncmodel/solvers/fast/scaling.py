@@ -1,4 +1,4 @@
-"""Scales for variables and rows, and small seeded moves. Scales are powers of 2, which round nothing."""
+"""Scales for variables and rows. Scales are powers of 2, which round nothing."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import Array
 from ncmodel.solvers.fast.equilibration import column_factors
+from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite, Linearization
 
 SMALL = 100  # up to this many variables, dense linear algebra costs less than the Python around it
@@ -19,10 +20,6 @@ PROBES = 8
 def power_of_two(values: Array) -> Array:
     rounded: Array = np.exp2(np.round(np.log2(values)))
     return rounded
-
-
-def tied(problem: Composite, vector: Array) -> Array:
-    return vector if problem.symmetrize is None else problem.symmetrize(vector)
 
 
 def admissible(problem: Composite, scale: Array) -> Array | None:
@@ -49,26 +46,6 @@ def _scale_of_start(problem: Composite, x: Array, trust_start: bool) -> Array | 
     return admissible(problem, np.minimum(sizes, upper - lower))
 
 
-def random_direction(problem: Composite, rng: np.random.Generator) -> Array:
-    return tied(problem, rng.standard_normal(problem.h.size))
-
-
-def nudged(problem: Composite, x: Array, unit: Array | float, noise: Array) -> Array:
-    """x moved off its bounds by `noise`, relative to its entries or to `unit` where they are small."""
-    lower, upper = problem.h.bounds()
-    move = noise * np.minimum(np.maximum(np.abs(x), unit), upper - lower)
-    move = np.where((x + move < lower) | (x + move > upper), -move, move)
-    return problem.h.project(x + tied(problem, move))
-
-
-def inside(problem: Composite, x: Array, share: float = 0.01) -> Array:
-    """x moved off the faces of its box, as interior-point methods do."""
-    lower, upper = problem.h.bounds()
-    margin = share * np.minimum(np.maximum(np.abs(x), 1.0), upper - lower)
-    move = np.where(x <= lower, margin, np.where(x >= upper, -margin, 0.0))
-    return x + tied(problem, move * problem.h.separable()) if move.any() else x
-
-
 def row_norms(
     problem: Composite, at: Linearization, scale: Array | None, matrices: list[Any], rng: np.random.Generator
 ) -> Array:
@@ -93,7 +70,3 @@ def row_norms(
             scaled = matrix if scale is None else matrix * scale
             squares[coupling.rows] = np.einsum("ij,ij->i", scaled, scaled)
     return np.sqrt(np.nan_to_num(squares, posinf=0.0))
-
-
-def unit(vector: Array) -> Array:
-    return vector / (length(vector) or 1.0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array, inner, length
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.conjugate import lower_point
 from ncmodel.solvers.fast.multipliers import MultiplierLoop
@@ -67,7 +68,7 @@ def better_start(loop: MultiplierLoop, was_misled: bool) -> FreshStart | None:
 def _is_still_steep(sub: Subproblem, steep: Array) -> bool:
     """Whether the entries that were steep at the start are so by their units, and not by a cliff now left."""
     point = sub.point
-    push = np.abs(point.x).max() * np.abs(scaling.random_direction(sub.problem, sub.rng)) * 1e-6
+    push = np.abs(point.x).max() * np.abs(moves.random_direction(sub.problem, sub.rng)) * 1e-6
     own, rest = (sub.lagrangian(point.x + push * mask) for mask in (steep, ~steep))
     changes = [
         length((each.gradient - point.gradient)[mask]) for each, mask in ((own, steep), (rest, ~steep))
@@ -106,10 +107,10 @@ def finds_lower(loop: MultiplierLoop) -> Generator[Iterate, None, bool]:
     home, lagrangian = sub.point, sub.lagrangian
     size = home.x.size
     level = home.f + home.h - 10 * noise(home)
-    push = NUDGE * scaling.random_direction(sub.problem, sub.rng)
+    push = NUDGE * moves.random_direction(sub.problem, sub.rng)
     unit = lagrangian.to_user(np.full(size, min(length(home.x) / math.sqrt(size) or 1.0, 1.0)))
     for sign in (1, -1) if size <= scaling.SMALL else (1,):
-        z = lagrangian.from_user(scaling.nudged(sub.problem, home.detail.x, unit, sign * push))
+        z = lagrangian.from_user(moves.nudged(sub.problem, home.detail.x, unit, sign * push))
         point, distance = sub.h.attach(lagrangian(z), None), length(z - home.x)
         if point.f == math.inf or distance == 0:
             continue

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
@@ -150,7 +151,7 @@ class Stopping:
         sub, tolerances, point = self.sub, self.tolerances, self.sub.point
         if "tol" not in tolerances.automatic or self.unmet(iterate):
             return False
-        direction = scaling.random_direction(sub.problem, sub.rng)
+        direction = moves.random_direction(sub.problem, sub.rng)
 
         def change(share: float) -> float:
             """Of the gradient, when each entry moves by about this share of itself."""

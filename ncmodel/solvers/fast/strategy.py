@@ -10,6 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner, length
 from ncmodel.errors import DomainError
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.feasibility import Finding, least_violation
 from ncmodel.solvers.fast.multipliers import Ending, MultiplierLoop
@@ -107,7 +108,7 @@ class Strategy:
         return math.inf if problem.saddles else at.value + problem.h.value(start.x) + terms
 
     def _nudged(self, x: Array, size: float) -> Array:
-        return scaling.nudged(self.problem, x, 1.0, size * scaling.random_direction(self.problem, self.rng))
+        return moves.nudged(self.problem, x, 1.0, size * moves.random_direction(self.problem, self.rng))
 
     def _start(self, x: Array, fallback: Array | None = None) -> Start:
         """x with its derivatives; or a point close by if they are not finite, as on the edge of a log."""
@@ -116,7 +117,7 @@ class Strategy:
             if tries == 1:
                 near = x if fallback is None else fallback
             if tries:
-                x = scaling.inside(problem, near) if tries == 1 else self._nudged(near, 1e-3)
+                x = moves.inside(problem, near) if tries == 1 else self._nudged(near, 1e-3)
             at = problem.evaluate(x)
             self.run.counts.gradient_calls += 1
             if math.isfinite(at.value) and np.isfinite(at.maps).all():
@@ -148,7 +149,7 @@ class Strategy:
             first
             and small
             and problem.couplings
-            and (inner_x := scaling.inside(problem, start.x)) is not start.x
+            and (inner_x := moves.inside(problem, start.x)) is not start.x
         ):
             start = self._start(inner_x, start.x)
         for _ in range(5):

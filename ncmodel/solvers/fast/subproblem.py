@@ -11,6 +11,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.calculus import SupportFunction
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.core import Core, first_curvature
 from ncmodel.solvers.fast.equilibration import has_own_row_weights
@@ -101,12 +102,10 @@ class Subproblem:
         """Products of entries are flat only near 0, so measure the rows a little way off as well."""
         problem, to_user = self.problem, self.lagrangian.to_user
         noise = (
-            0.1
-            * scaling.random_direction(problem, self.rng)
-            / max(1.0, problem.h.size / scaling.SMALL) ** 0.5
+            0.1 * moves.random_direction(problem, self.rng) / max(1.0, problem.h.size / scaling.SMALL) ** 0.5
         )
         at = problem.evaluate(
-            scaling.nudged(problem, to_user(self.point.x), to_user(np.ones(noise.size)), noise)
+            moves.nudged(problem, to_user(self.point.x), to_user(np.ones(noise.size)), noise)
         )
         self.run.counts.gradient_calls += 1
         if math.isfinite(at.value) and np.isfinite(at.maps).all():
@@ -147,7 +146,7 @@ class Subproblem:
         for each, y in zip(self.lagrangian.inner_maxima, warmth.maximizers, strict=True):
             each.centre = each.y = each.saddle.domain.project(y)
         if self.problem.saddles:
-            self._weigh_saddles(scaling.unit(scaling.random_direction(self.problem, self.rng)))
+            self._weigh_saddles(moves.unit(moves.random_direction(self.problem, self.rng)))
         self.levels = {kind: Level(value, value) for kind, value in warmth.levels.items()}
         self.launch(warmth.curvature, warmth.model)
 
@@ -181,7 +180,7 @@ class Subproblem:
         self.reach *= (1 + length(z)) / stretch
         self.point = self.h.attach(self.lagrangian.point(z, detail.x, detail.at), None)
         self.first_slopes = self.lagrangian.to_user(slopes)
-        direction = scaling.unit(self.point.gradient)
+        direction = moves.unit(self.point.gradient)
         curvature = first_curvature(self.lagrangian, self.point, direction, self.reach) or self.core.curvature
         self.model = quasi_newton(z.size, curvature)
         self.core = Core(self.lagrangian, self.h, self.model, curvature, self.walls)
@@ -258,10 +257,8 @@ class Subproblem:
             return Point(z, at.value if finite else math.inf, lagrangian.to_user(gradient), 0.0)
 
         here = frozen(self.point.x, self._start)
-        direction = (
-            here.gradient if length(here.gradient) > 0 else scaling.random_direction(problem, self.rng)
-        )
-        direction = scaling.unit(direction)
+        direction = here.gradient if length(here.gradient) > 0 else moves.random_direction(problem, self.rng)
+        direction = moves.unit(direction)
         curvature = first_curvature(frozen, here, direction, self.reach)
         if not curvature > 1e-150:  # f is flat, so the slopes of the nonsmooth terms set the scale
             slope = self.h.function.lipschitz()
@@ -276,7 +273,7 @@ class Subproblem:
         if np.count_nonzero(weights) > 1:
             image = self.rng.standard_normal(weights.size)
             for _ in range(2):
-                back = scaling.unit(to_user(at.pullback(0.0, weights * image)))
+                back = moves.unit(to_user(at.pullback(0.0, weights * image)))
                 image = weights * at.pushforward(to_user(back))
                 self.run.counts.gradient_calls += 1
             size = inner(image, image)

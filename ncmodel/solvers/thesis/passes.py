@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ncmodel.errors import DomainError
-from ncmodel.solvers.fast.scaling import nudged, random_direction
+from ncmodel.solvers.moves import nudged, random_direction
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Outcome, Run, Steps, Tolerances
 from ncmodel.solvers.thesis import smoothing

@@ -13,7 +13,7 @@ import numpy as np
 
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
-from ncmodel.solvers.fast.scaling import nudged, random_direction
+from ncmodel.solvers.moves import nudged, random_direction
 from ncmodel.solvers.state import Iterate, Outcome, Status
 from ncmodel.solvers.thesis.acg import restarted
 from ncmodel.solvers.thesis.envelope import Envelope, Position
