@@ -11,6 +11,7 @@ BENCHMARKS = {
     "path": "a warm regularisation path against cold solves",
     "startup": "the time that importing ncmodel takes",
     "loops": "models built term by term in Python loops",
+    "reading": "a large CSV against numpy.loadtxt, and long model files",
     "denoising": "total-variation denoising of an image",
     "completion": "matrix completion with spectral penalties, up to 100000 by 50000",
     "outside": "published test sets: Hock-Schittkowski, NIST and BoxQP",

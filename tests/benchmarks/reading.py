@@ -1,9 +1,6 @@
-"""Reading data and models: time against numpy.loadtxt, and growth with a model's length.
+"""Reading data and models: time against numpy.loadtxt, and growth with a model's length."""
 
-Run from the top of the repository: python tests/benchmarks/reading.py [MEGABYTES]
-"""
-
-import sys
+import argparse
 import tempfile
 import time
 from pathlib import Path
@@ -67,7 +64,9 @@ def models():
         print(f"{name:<18} 5000: {short:.2f} s, 50000: {long:.2f} s, {long / short:.1f} times")
 
 
-if __name__ == "__main__":
+def main(arguments):
+    parser = argparse.ArgumentParser("python -m tests.benchmarks reading", description=__doc__)
+    parser.add_argument("--megabytes", type=int, default=100, help="of each table")
     with tempfile.TemporaryDirectory() as scratch:
-        tables(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 100)
+        tables(Path(scratch), parser.parse_args(arguments).megabytes)
     models()
