@@ -23,7 +23,7 @@ from ncmodel.compiler.design import design_matrix
 from ncmodel.compiler.dispatch import Features
 from ncmodel.compiler.edges import needs_bounds, steep_edges
 from ncmodel.compiler.entropy import Moved, move_entropy
-from ncmodel.compiler.jacobians import affine_matrix, least_squares
+from ncmodel.compiler.jacobians import affine_matrix
 from ncmodel.compiler.kernels.memo import Memo
 from ncmodel.compiler.layout import Layout
 from ncmodel.compiler.lower import Oracle, RememberingOracle, restriction, saddle
@@ -31,6 +31,7 @@ from ncmodel.compiler.lowered import Lowered
 from ncmodel.compiler.model import Model, Part
 from ncmodel.compiler.nodes import Magnitude
 from ncmodel.compiler.regions import domain_of
+from ncmodel.compiler.squares import few_squares, least_squares
 from ncmodel.compiler.start import Starter
 from ncmodel.compiler.terms import written_as
 from ncmodel.errors import DomainError
@@ -71,6 +72,7 @@ class General(Lowered):
             convex=self.convexity,
             restrict=None if couplings or saddles else restriction(smooth, self.h, layout, memo),
             design=lambda: design_matrix(smooth, groups, layout),
+            few_squares=functools.cache(lambda: None if rows or saddles else few_squares(smooth, layout)),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
         )
@@ -183,7 +185,11 @@ class General(Lowered):
         """Solve with the entropy in h. Its gradient then goes back to f, which leaves the bounds' duals."""
         maps = self.oracle.roots[1] if self.groups else None
         problem = replace(
-            self.problem, evaluate=Oracle(moved.smooth, maps, self.layout), h=moved.h, restrict=None
+            self.problem,
+            evaluate=Oracle(moved.smooth, maps, self.layout),
+            h=moved.h,
+            restrict=None,
+            few_squares=lambda: None,
         )
         solution = registry.run_method(solver, "fast", replace(run, problem=problem), limits)
         iterate = solution.iterate

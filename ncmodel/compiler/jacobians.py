@@ -10,21 +10,18 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import Combination, Multiply
-from ncmodel.atoms.layout import Concatenate, Index, Reshape, Scatter, Transpose, joined
-from ncmodel.atoms.powers import FixedPower
+from ncmodel.atoms.layout import Concatenate, Index, Reshape, Scatter, Transpose
 from ncmodel.atoms.products import MatMul
-from ncmodel.atoms.reductions import SumSquares
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.kernels.products import matrix_and_vector
 from ncmodel.compiler.layout import Layout
-from ncmodel.compiler.terms import constant_arguments, linear_split
+from ncmodel.compiler.terms import constant_arguments
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Variable
-from ncmodel.expressions.tape import Tape, Trace
-from ncmodel.solvers.oracles import LeastSquares
+from ncmodel.expressions.tape import Trace
 
 MOST_ENTRIES = 20_000_000
 MOST_PRODUCTS = 500  # a dense Jacobian costs one product for each row, or for each column
@@ -128,29 +125,3 @@ def dense_jacobian(trace: Trace, layout: Layout) -> Array:
         return np.array([layout.pack(trace.pullback([unit])) for unit in np.eye(rows)])
     units = (layout.unpack(layout.tied(unit)) for unit in np.eye(layout.size))
     return np.array([trace.pushforward(unit)[0] for unit in units]).T
-
-
-def least_squares(smooth: Expression, layout: Layout) -> LeastSquares | None:
-    """The squares with positive weights among the terms of f."""
-    residuals, weights, whole = [], [], True
-    for weight, node in linear_split(smooth, 1.0, lambda node: node.degree > 1):
-        squared = isinstance(node, SumSquares) or (isinstance(node, FixedPower) and node.exponent == 2)
-        if squared and (weight >= 0).all():
-            residuals.append(node.args[0])
-            weights.append(np.broadcast_to(weight, node.args[0].shape).ravel())
-        elif node.degree > 1:
-            whole = False
-    rows = sum(residual.size for residual in residuals)
-    if not rows or min(rows, layout.size) > MOST_PRODUCTS or rows * layout.size > MOST_ENTRIES // 4:
-        return None
-    stacked = joined(residuals)
-    tape, fixed = Tape([stacked], layout.variables), list[Array]()
-
-    def linearize(x: Array) -> tuple[Array, Array]:
-        trace = tape(layout.unpack(x))
-        jacobian = fixed[0] if fixed else dense_jacobian(trace, layout)
-        if stacked.degree <= 1:
-            fixed[:] = [jacobian]
-        return trace.outputs[0], jacobian
-
-    return LeastSquares(rows, np.concatenate(weights), linearize, whole)

@@ -101,6 +101,15 @@ class LeastSquares:
 
 
 @dataclass(frozen=True)
+class FewSquares:
+    """f = rest + sum(weights * r(x)**2), with weights > 0 and an affine r that is far shorter than x."""
+
+    evaluate: Callable[[Array], Linearization]  # `value` is the rest, and `maps` is r
+    weights: Array
+    matrix: Any  # the Jacobian of r, dense or sparse
+
+
+@dataclass(frozen=True)
 class Composite:
     evaluate: Callable[[Array], Linearization]
     h: ProxFunction
@@ -113,6 +122,7 @@ class Composite:
     restrict: Callable[[Array], Composite] | None = None
     # If the objective is a sum of functions of affine maps: those maps as one dense matrix. May be slow.
     design: Callable[[], Array | None] = lambda: None
+    few_squares: Callable[[], FewSquares | None] = lambda: None  # only with nothing coupled; may be slow
     entry_name: Callable[[int], str] = lambda index: f"x[{index}]"
     # Averages the entries of a vector that a symmetric variable ties together; None if there are none.
     symmetrize: Callable[[Array], Array] | None = None

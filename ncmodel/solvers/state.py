@@ -81,6 +81,20 @@ class Outcome:
 
 
 Steps: TypeAlias = Generator[Iterate, None, Outcome]
+Solve: TypeAlias = Callable[[Run[Any]], Steps]
+
+
+def first_steps(steps: Steps, count: int, x: Array) -> Generator[Iterate, None, Outcome | Array]:
+    """Up to `count` steps from x. Returns the outcome if the method ended, and otherwise its latest point."""
+    for _ in range(count):
+        try:
+            iterate = next(steps)
+        except StopIteration as finished:
+            outcome: Outcome = finished.value
+            return outcome
+        x = iterate.x
+        yield iterate
+    return x
 
 
 @dataclass(frozen=True)

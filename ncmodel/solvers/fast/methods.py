@@ -6,7 +6,7 @@ import math
 from functools import partial
 
 from ncmodel.errors import SolverError
-from ncmodel.solvers.fast import whitening, working_set
+from ncmodel.solvers.fast import stiff_squares, whitening, working_set
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Method, Run, Steps
@@ -53,7 +53,7 @@ def steps(solver: str, run: Run[Composite]) -> Steps:
             return working_set.steps(run)
         return Strategy(run, hold_multipliers=solver.startswith("AIP.QP")).steps()
 
-    return whitening.steps(run, solve)
+    return whitening.steps(run, partial(stiff_squares.steps, solve=solve))
 
 
 def parameters(solver: str, problem: Composite) -> dict[str, float]:

@@ -6,7 +6,6 @@ No scaling of single entries can separate an intercept from a column of years, o
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -16,10 +15,8 @@ import numpy as np
 from ncmodel.arrays import Array, length
 from ncmodel.solvers.fast.scaling import power_of_two
 from ncmodel.solvers.oracles import Composite, Coupling, Linearization
-from ncmodel.solvers.state import Outcome, Run, Steps, Tolerances
+from ncmodel.solvers.state import Outcome, Run, Solve, Steps, Tolerances, first_steps
 from ncmodel.solvers.tolerances import set_defaults
-
-Solve = Callable[[Run[Composite]], Steps]
 
 PATIENCE = 60  # steps in the user's variables, and one more for every ten: a wide design is dear to inspect
 MOST_VARIABLES, MOST_FREE = 20_000, 500
@@ -135,15 +132,10 @@ def changed_problem(problem: Composite, change: Change) -> Composite:
 
 def steps(run: Run[Composite], solve: Solve) -> Steps:
     """`solve` in the user's variables; and in whitened ones if it is slow, or was so the last time."""
-    plain, x, helps = solve(run), run.start, run.memory.get("whitening helps")
-    for _ in range(PATIENCE + x.size // 10 if helps is None else 0):
-        try:
-            iterate = next(plain)
-        except StopIteration as finished:
-            outcome: Outcome = finished.value
-            return outcome
-        x = iterate.x
-        yield iterate
+    plain, helps = solve(run), run.memory.get("whitening helps")
+    x = yield from first_steps(plain, PATIENCE + run.start.size // 10 if helps is None else 0, run.start)
+    if isinstance(x, Outcome):
+        return x
     change = None if helps is False else find_change(run.problem)
     run.memory["whitening helps"] = change is not None
     if change is None:

@@ -1,0 +1,113 @@
+"""Lift a few squares that hold nearly all of the curvature, for when progress is slow.
+
+As a coupling they weigh only as much as its penalty, which starts at the curvature of the other terms.
+Multipliers make up the difference, so each round is far better conditioned than the problem itself.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ncmodel.arrays import Array, length
+from ncmodel.proximal import Separable
+from ncmodel.solvers import moves
+from ncmodel.solvers.fast import scaling, working_set
+from ncmodel.solvers.oracles import Composite, Coupling, FewSquares
+from ncmodel.solvers.state import Iterate, Outcome, Run, Solve, Steps, Tolerances, first_steps
+from ncmodel.solvers.tolerances import set_defaults
+
+PATIENCE = 200  # steps
+WORTHWHILE = 300.0  # the curvature of the squares, over that of the rest
+POWER_STEPS = 4
+
+
+def steps(run: Run[Composite], solve: Solve) -> Steps:
+    """`solve` as the problem stands; and with its squares lifted if it is slow, or was so the last time."""
+    plain, helps = solve(run), run.memory.get("lifting helps")
+    if helps is False or run.problem.h.size <= scaling.SMALL:
+        return (yield from plain)
+    x = yield from first_steps(plain, 0 if helps else _patience(run.problem), run.start)
+    if isinstance(x, Outcome):
+        return x
+    squares = run.problem.few_squares()
+    if squares is not None and _are_stiff(run, squares, x):
+        outcome = yield from _lifted(run, solve, squares, x)
+        if outcome.status == "converged":
+            run.memory["lifting helps"] = True
+            return outcome
+        run.memory["lifting helps"] = False
+    return (yield from plain)  # any other verdict is reached on the problem as it stands
+
+
+def _patience(problem: Composite) -> int:
+    """Under l1 the working set becomes small, and its steps are far cheaper than lifted ones."""
+    return 100 * PATIENCE if working_set.applies(problem) and not problem.h.is_indicator else PATIENCE
+
+
+def _are_stiff(run: Run[Composite], squares: FewSquares, x: Array) -> bool:
+    """By power iterations on both Hessians. That of the rest comes from differences of gradients."""
+    own = other = moves.unit(moves.random_direction(run.problem, np.random.default_rng(run.seed)))
+    at, step = squares.evaluate(x), 1e-6 * (1 + length(x))
+    if not math.isfinite(at.value):
+        return False
+    gradient = at.pullback(1.0, None)
+    for _ in range(POWER_STEPS):
+        own = (2 * squares.weights * (squares.matrix @ moves.unit(own))) @ squares.matrix
+        near = squares.evaluate(x + step * moves.unit(other))
+        if not math.isfinite(near.value):
+            return False
+        other = (near.pullback(1.0, None) - gradient) / step
+    run.counts.gradient_calls += 1 + POWER_STEPS
+    return length(own) > WORTHWHILE * length(other)
+
+
+def _lifted_problem(problem: Composite, squares: FewSquares) -> Composite:
+    rows = squares.weights.size
+    outer = Separable(rows, quadratic=2 * squares.weights)
+    coupling = Coupling(
+        "the squares", "lifted", outer, slice(0, rows), True, lambda: True, lambda: squares.matrix
+    )
+    return Composite(
+        squares.evaluate, problem.h, [coupling], convex=problem.convex, symmetrize=problem.symmetrize
+    )
+
+
+def _lifted(run: Run[Composite], solve: Solve, squares: FewSquares, x: Array) -> Steps:
+    """With a default `tol`, until x settles. Then, if need be, until the problem's own certificate holds."""
+    set_defaults(run)
+    tol, memory = run.tolerances.tol, run.memory.setdefault("lifted", {})
+    inner = replace(run, problem=_lifted_problem(run.problem, squares), start=x, memory=memory)
+    inner.multipliers = memory.get("multipliers")
+    if "tol" in run.tolerances.automatic:
+        inner.tolerances = Tolerances()
+        outcome = yield from _shown(inner, solve, squares)
+        if outcome.status != "converged" or outcome.iterate.stationarity <= tol:
+            return outcome
+        inner.start, inner.multipliers = outcome.iterate.x, memory["multipliers"]
+    # A residual q of the coupling adds J^T (2 weights q) to the certificate, which is at most gain |q|.
+    gain = 2 * math.sqrt(float((squares.matrix * squares.matrix).sum(axis=1) @ squares.weights**2))
+    inner.tolerances = Tolerances(tol / 2, tol / 2 / gain, 0.0, frozenset())
+    found = (yield from _shown(inner, solve, squares)).iterate
+    return Outcome(found, "converged" if found.stationarity <= tol else "stalled")
+
+
+def _shown(inner: Run[Composite], solve: Solve, squares: FewSquares) -> Steps:
+    """The steps, with the certificate of the problem as it stands."""
+    lifted, outcome = solve(inner), None
+    while True:
+        try:
+            iterate = next(lifted)
+        except StopIteration as finished:
+            iterate, outcome = finished.value.iterate, finished.value
+        shown = Iterate(iterate.x, iterate.value, subgradient=iterate.subgradient)
+        if iterate.v is not None and iterate.residuals is not None:
+            missing = (2 * squares.weights * iterate.residuals) @ squares.matrix
+            shown.v = iterate.v + moves.tied(inner.problem, missing)
+            shown.stationarity = length(shown.v)
+        if outcome is not None:
+            inner.memory["multipliers"] = iterate.multipliers
+            return Outcome(shown, outcome.status)
+        yield shown
