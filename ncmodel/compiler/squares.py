@@ -17,7 +17,7 @@ from ncmodel.expressions.tape import Tape
 from ncmodel.solvers.oracles import FewSquares, LeastSquares
 
 Term = tuple[Array, Expression]  # weights, and the node whose entries they multiply
-FEW = 0.1  # rows for each variable
+FEW_ROWS = 2000  # beyond this, their multipliers cost more than they save
 
 
 def _terms(smooth: Expression) -> list[Term]:
@@ -56,7 +56,7 @@ def least_squares(smooth: Expression, layout: Layout) -> LeastSquares | None:
 
 def few_squares(smooth: Expression, layout: Layout) -> FewSquares | None:
     """The squares of short affine maps, apart from the rest."""
-    squares, rest, room = list[Term](), list[Term](), FEW * layout.size
+    squares, rest, room = list[Term](), list[Term](), min(FEW_ROWS, layout.size // 2)
     for weight, node in _terms(smooth):
         if _is_square(node) and (weight > 0).all() and node.args[0].degree == 1 and node.args[0].size <= room:
             squares.append((weight, node))

@@ -102,7 +102,7 @@ class LeastSquares:
 
 @dataclass(frozen=True)
 class FewSquares:
-    """f = rest + sum(weights * r(x)**2), with weights > 0 and an affine r that is far shorter than x."""
+    """f = rest + sum(weights * r(x)**2), with weights > 0 and an affine r that is shorter than x."""
 
     evaluate: Callable[[Array], Linearization]  # `value` is the rest, and `maps` is r
     weights: Array

@@ -98,3 +98,15 @@ def test_an_unbounded_model_does_not_converge(lifts, monkeypatch):
     with pytest.warns(nc.NcmodelWarning):
         problem.solve(max_iters=5000)
     assert lifts and not problem.result.converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("rows", [10, 60])
+def test_steep_squares_do_not_hide_the_slope_of_the_rest(rows, seed):
+    rng = np.random.default_rng(seed)
+    A, b, target = rng.standard_normal((rows, 150)) + 1, rng.standard_normal(rows), rng.standard_normal(150)
+    x, root = nc.Variable(150), 1e4
+    problem = nc.Problem(nc.minimize(root**2 * nc.sum_squares(A @ x - b) + nc.sum_squares(x - target)))
+    problem.solve()
+    assert problem.status == "optimal"
+    np.testing.assert_allclose(x.value, nearest(root * A, root * b, target), atol=1e-3)

@@ -88,7 +88,9 @@ def _lifted(run: Run[Composite], solve: Solve, squares: FewSquares, x: Array) ->
             return outcome
         inner.start, inner.multipliers = outcome.iterate.x, memory["multipliers"]
     # A residual q of the coupling adds J^T (2 weights q) to the certificate, which is at most gain |q|.
-    gain = 2 * math.sqrt(float((squares.matrix * squares.matrix).sum(axis=1) @ squares.weights**2))
+    rng = np.random.default_rng(run.seed)
+    norms = scaling.row_norms(inner.problem, squares.evaluate(x), None, [squares.matrix], rng)
+    gain = length(2 * squares.weights * norms)
     inner.tolerances = Tolerances(tol / 2, tol / 2 / gain, 0.0, frozenset())
     found = (yield from _shown(inner, solve, squares)).iterate
     return Outcome(found, "converged" if found.stationarity <= tol else "stalled")

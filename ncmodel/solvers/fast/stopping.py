@@ -129,12 +129,19 @@ class Stopping:
             # A direction of low curvature shows only once the rest of the residual is gone.
             if z.size <= scaling.SMALL and iterate.stationarity > 1e-3 * anchor.stationarity:
                 wanted += 8
+            elif z.size > scaling.SMALL and self._could_gain(iterate):
+                wanted += 40
             return stayed >= wanted
         if anchor:
             self._unsettled = anchor.stationarity
         self._anchor = Anchor(z, self.steps, iterate.stationarity)
         self.gave_up = self.steps > min(self._patience, 3000 + 5 * self._first)
         return self.gave_up
+
+    def _could_gain(self, iterate: Iterate) -> bool:
+        """Whether the slope that is left, over the length of x, would change the value's third digit."""
+        point = self.sub.point
+        return point.v is not None and length(point.v) * length(point.x) > 1e-3 * abs(iterate.value)
 
     def tighten(self, iterate: Iterate) -> None:
         """Report the tolerance that was really needed."""
