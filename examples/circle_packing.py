@@ -12,7 +12,7 @@ apart = [nc.sum_squares(centre[i] - centre[j]) >= 4 * radius**2 for i in range(5
 problem = nc.Problem(nc.maximize(radius), [radius <= centre, centre <= 1 - radius, *apart])
 
 if __name__ == "__main__":
-    problem.solve()
+    problem.solve(starts=8)  # packings have many local optima
     print(problem.status, problem.value)
     for variable in problem.variables():
         print(variable.name, "=", np.round(variable.value, 4))

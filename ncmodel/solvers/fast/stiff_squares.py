@@ -22,6 +22,7 @@ from ncmodel.solvers.tolerances import set_defaults
 PATIENCE = 200  # steps
 WORTHWHILE = 300.0  # the curvature of the squares, over that of the rest
 POWER_STEPS = 4
+REMOTE = 1e6  # times the start: such a run is probably unbounded, and lifting would put off that verdict
 
 
 def steps(run: Run[Composite], solve: Solve) -> Steps:
@@ -32,7 +33,7 @@ def steps(run: Run[Composite], solve: Solve) -> Steps:
     x = yield from first_steps(plain, 0 if helps else _patience(run.problem), run.start)
     if isinstance(x, Outcome):
         return x
-    squares = run.problem.few_squares()
+    squares = run.problem.few_squares() if length(x) < REMOTE * (1 + length(run.start)) else None
     if squares is not None and _are_stiff(run, squares, x):
         outcome = yield from _lifted(run, solve, squares, x)
         if outcome.status == "converged":
