@@ -97,6 +97,17 @@ def first_steps(steps: Steps, count: int, x: Array) -> Generator[Iterate, None, 
     return x
 
 
+def shown_as(steps: Steps, show: Callable[[Iterate], Iterate]) -> Steps:
+    """The steps of an inner problem, each as `show` gives it. The outcome stays that of the inner problem."""
+    while True:
+        try:
+            iterate = next(steps)
+        except StopIteration as finished:
+            outcome: Outcome = finished.value
+            return outcome
+        yield show(iterate)
+
+
 @dataclass(frozen=True)
 class Method:
     """A method yields once for each trial step of its innermost loop, and returns its outcome."""

@@ -16,7 +16,7 @@ from ncmodel.proximal import Separable
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling, working_set
 from ncmodel.solvers.oracles import Composite, Coupling, FewSquares
-from ncmodel.solvers.state import Iterate, Outcome, Run, Solve, Steps, Tolerances, first_steps
+from ncmodel.solvers.state import Iterate, Outcome, Run, Solve, Steps, Tolerances, first_steps, shown_as
 from ncmodel.solvers.tolerances import set_defaults
 
 PATIENCE = 200  # steps
@@ -99,18 +99,15 @@ def _lifted(run: Run[Composite], solve: Solve, squares: FewSquares, x: Array) ->
 
 def _shown(inner: Run[Composite], solve: Solve, squares: FewSquares) -> Steps:
     """The steps, with the certificate of the problem as it stands."""
-    lifted, outcome = solve(inner), None
-    while True:
-        try:
-            iterate = next(lifted)
-        except StopIteration as finished:
-            iterate, outcome = finished.value.iterate, finished.value
+
+    def show(iterate: Iterate) -> Iterate:
         shown = Iterate(iterate.x, iterate.value, subgradient=iterate.subgradient)
         if iterate.v is not None and iterate.residuals is not None:
             missing = (2 * squares.weights * iterate.residuals) @ squares.matrix
             shown.v = iterate.v + moves.tied(inner.problem, missing)
             shown.stationarity = length(shown.v)
-        if outcome is not None:
-            inner.memory["multipliers"] = iterate.multipliers
-            return Outcome(shown, outcome.status)
-        yield shown
+        return shown
+
+    outcome = yield from shown_as(solve(inner), show)
+    inner.memory["multipliers"] = outcome.iterate.multipliers
+    return Outcome(show(outcome.iterate), outcome.status)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from ncmodel.arrays import Array, length
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, Tolerances
+from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, Tolerances, shown_as
 from ncmodel.solvers.tolerances import set_defaults
 
 LEAST = 200  # entries in a working set
@@ -111,12 +110,6 @@ def _spread(part: Array, index: Array, size: int) -> Array:
     return whole
 
 
-def _widened(inner: Steps, index: Array, size: int) -> Generator[Iterate, None, Outcome]:
+def _widened(inner: Steps, index: Array, size: int) -> Steps:
     """The steps in a working set as points of the whole problem, for which they have no certificate."""
-    while True:
-        try:
-            iterate = next(inner)
-        except StopIteration as finished:
-            outcome: Outcome = finished.value
-            return outcome
-        yield Iterate(_spread(iterate.x, index, size), iterate.value)
+    return shown_as(inner, lambda iterate: Iterate(_spread(iterate.x, index, size), iterate.value))
