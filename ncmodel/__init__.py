@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from ncmodel import evaluators as _evaluators  # noqa: F401
 from ncmodel.atoms.arithmetic import multiply
 from ncmodel.atoms.custom import custom_prox, custom_smooth, elementwise
 from ncmodel.atoms.elementwise import (
@@ -26,7 +27,6 @@ from ncmodel.atoms.elementwise import (
     tanh,
 )
 from ncmodel.atoms.layout import bmat, concatenate, diag, hstack, reshape, stack, transpose, vec, vstack
-from ncmodel.atoms.maxima import MaxOver as _MaxOver
 from ncmodel.atoms.maxima import max, max_over, maximum, min, minimum, sum_largest
 from ncmodel.atoms.norms import abs, neg, norm, norm1, norm2, norm_inf, pos, tv
 from ncmodel.atoms.penalties import mcp, scad
@@ -51,13 +51,14 @@ from ncmodel.errors import (
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Parameter, Variable
-from ncmodel.files import load, parse
+from ncmodel.model_files import load, parse
 from ncmodel.result import Result
+from ncmodel.statement import Maximize, Minimize, maximize, minimize
 from ncmodel.version import __version__
 
 if _typing.TYPE_CHECKING:
     from ncmodel.compiler.plan import Plan
-    from ncmodel.problem import Maximize, Minimize, Problem, maximize, minimize
+    from ncmodel.problem import Problem
 else:
 
     def __getattr__(name: str) -> object:
@@ -68,11 +69,6 @@ else:
 
     def __dir__() -> list[str]:
         return __all__
-
-    def _maximize(node: _MaxOver) -> float | None:
-        return _importlib.import_module("ncmodel.solving.attempt").current_maximum(node)
-
-    _MaxOver.maximize = _maximize
 
 
 __all__ = [

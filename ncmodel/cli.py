@@ -19,11 +19,11 @@ from ncmodel.display.report import WRITERS, Report
 from ncmodel.errors import NcmodelError, UsageError
 from ncmodel.expressions.text import printable
 from ncmodel.language.builder import constant
-from ncmodel.language.files import shown
+from ncmodel.language.disk import shown
 from ncmodel.language.loading import read_model
 from ncmodel.language.source import Source
 from ncmodel.problem import Problem
-from ncmodel.solving.settings import NAMES, Settings
+from ncmodel.running.settings import NAMES, Settings
 from ncmodel.version import __version__
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT = 0, 1, 2

@@ -1,4 +1,4 @@
-"""Objectives and problems: what the user builds, compiles and solves."""
+"""The problem that the user compiles and solves."""
 
 from __future__ import annotations
 
@@ -8,78 +8,37 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from ncmodel.compiler.dispatch import SOLVERS, VARIANTS, known_name
-from ncmodel.compiler.lowered import Lowered
+from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.pipeline import Compiler
 from ncmodel.compiler.plan import Plan
-from ncmodel.errors import NcmodelError, NcmodelWarning, ShapeError, UsageError
-from ncmodel.expressions.atom import as_operand
-from ncmodel.expressions.constraints import Constraint, as_constraints
-from ncmodel.expressions.data import refuse_cvxpy
+from ncmodel.errors import NcmodelError, NcmodelWarning
+from ncmodel.expressions.constraints import as_constraints
 from ncmodel.expressions.graph import walk
-from ncmodel.expressions.leaves import Named, Parameter, Variable
+from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.partitioned import any_partitioned
 from ncmodel.expressions.shapes import caller_level
-from ncmodel.expressions.text import text
 from ncmodel.result import Result
+from ncmodel.running.answers import publish, result_of, summary
+from ncmodel.running.attempt import Attempt, Job, Warm
+from ncmodel.running.multistart import ranked, run_on_executor, run_starts
+from ncmodel.running.settings import NAMES, Settings
+from ncmodel.running.trail import flat_parameters
 from ncmodel.solvers.driver import Progress
 from ncmodel.solvers.registry import check_options
-from ncmodel.solving.answers import publish, result_of, summary
-from ncmodel.solving.attempt import Attempt, Job, Warm
-from ncmodel.solving.multistart import ranked, run_on_executor, run_starts
-from ncmodel.solving.settings import NAMES, Settings
-from ncmodel.solving.trail import flat_parameters
+from ncmodel.statement import Objective, Statement, by_name
 
-LeafT = TypeVar("LeafT", bound=Named)
 OWN_OPTIONS = (*NAMES, "solver", "variant")
 
 
-class Objective:
-    sense: ClassVar[str]
-    sign: ClassVar[float]
-
-    def __init__(self, expression: Any) -> None:
-        node = as_operand(expression)
-        if node.size != 1:
-            raise ShapeError(
-                f"The objective must be a scalar, but {text(node)} has shape {node.shape}; use sum.",
-                node,
-            )
-        self.expression = node.reshape(()) if node.shape else node
-
-    @property
-    def value(self) -> Any:
-        return self.expression.value
-
-    def __repr__(self) -> str:
-        return f"{self.sense} {self.expression}"
-
-
-class Minimize(Objective):
-    sense, sign = "minimize", 1.0
-
-
-class Maximize(Objective):
-    sense, sign = "maximize", -1.0
-
-
-minimize, maximize = Minimize, Maximize
-
-
-class Problem:
+class Problem(Statement):
     """An objective and constraints. `options` holds defaults for `compile` and `solve`."""
 
     def __init__(self, objective: Objective, constraints: Any = ()) -> None:
-        if not isinstance(objective, Objective):
-            refuse_cvxpy(objective)
-            raise UsageError("A problem's objective is minimize(expression) or maximize(expression).")
-        self.objective = objective
-        self.constraints: list[Constraint] = as_constraints(constraints)
-        self.constraint_dict: dict[str, Constraint | list[Constraint]] = {}
-        self.options: dict[str, Any] = {}
+        super().__init__(objective, constraints)
         self.locate: Callable[[NcmodelError], NcmodelError] | None = None  # adds a model file's position
         self.result: Result | None = None
         self._compiler: tuple[list[Any], Compiler] | None = None
@@ -93,26 +52,6 @@ class Problem:
     @property
     def status(self) -> str | None:
         return None if self.result is None else self.result.status
-
-    def variables(self) -> list[Variable]:
-        return self._leaves(Variable)
-
-    def parameters(self) -> list[Parameter]:
-        return self._leaves(Parameter)
-
-    @property
-    def var_dict(self) -> dict[str, Variable]:
-        return by_name(self.variables())
-
-    @property
-    def param_dict(self) -> dict[str, Parameter]:
-        return by_name(self.parameters())
-
-    def _leaves(self, kind: type[LeafT]) -> list[LeafT]:
-        nodes = walk([self.objective.expression, *(side for c in self.constraints for side in c.args)])
-        bounds = [end for v in nodes if isinstance(v, Variable) for end in v.bounds or () if end is not None]
-        found = {node for node in (*nodes, *walk(bounds)) if isinstance(node, kind)}
-        return sorted(found, key=lambda leaf: leaf.serial)
 
     def compile(self, solver: str | None = None, variant: str | None = None) -> Plan:
         """The plan, without solving. The variant is "fast" unless it is given here or in `options`."""
@@ -225,15 +164,18 @@ class Problem:
         with contextlib.ExitStack() as stack:
             watchers = [] if settings.callback is None else [settings.callback]
             if settings.verbose:
-                from ncmodel.display.progress import reporter
-
-                watchers.insert(0, stack.enter_context(reporter()))
+                watchers.insert(0, stack.enter_context(self._progress_display()))
 
             def watch(progress: Progress) -> bool:
                 shown = progress._replace(value=sign * progress.value)
                 return any(watcher(shown) for watcher in watchers)
 
             return run_starts(job, range(int(settings.starts)), watch if watchers else None)
+
+    def _progress_display(self) -> contextlib.AbstractContextManager[Callable[[Progress], object]]:
+        from ncmodel.display.progress import reporter
+
+        return reporter()
 
     def _store(
         self, attempts: list[Attempt], job: Job, compiler: Compiler, compile_time: float, began: float
@@ -271,34 +213,7 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_compiler": None}
 
-    def __str__(self) -> str:
-        lines = [repr(self.objective), *["subject to"] * bool(self.constraints)]
-        lines += [f"  {constraint}" for constraint in self.constraints[:50]]
-        return "\n".join(
-            lines + [f"  ... and {len(self.constraints) - 50} more"] * (len(self.constraints) > 50)
-        )
-
-    __repr__ = __str__
-
-    def _repr_latex_(self) -> str:
-        from ncmodel.display.latex import notebook_latex
-
-        return notebook_latex(self)
-
 
 def check_method_options(plan: Plan, lowered: Lowered, options: dict[str, Any]) -> None:
     method = lowered.method(plan.solver, plan.variant)
     check_options(f"solve with {plan.solver} ({plan.variant})", method, options, OWN_OPTIONS)
-
-
-def by_name(leaves: Sequence[LeafT]) -> dict[str, LeafT]:
-    """A name that repeats gets a number: x, x_2."""
-    named: dict[str, LeafT] = {}
-    taken, repeats = {leaf.name for leaf in leaves}, dict[str, int]()
-    for leaf in leaves:
-        name = leaf.name
-        while name in named or (name != leaf.name and name in taken):
-            repeats[leaf.name] = repeats.get(leaf.name, 1) + 1
-            name = f"{leaf.name}_{repeats[leaf.name]}"
-        named[name] = leaf
-    return named

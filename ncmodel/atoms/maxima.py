@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import UNIT, Interval, scaled
 from ncmodel.expressions.leaves import Variable
+from ncmodel.expressions.registry import EVALUATORS
 from ncmodel.expressions.shapes import as_axes, described
 from ncmodel.expressions.text import text
 from ncmodel.proximal import ProxFunction, Simplex, SupportFunction
@@ -162,8 +163,6 @@ class MaxOver(MaxTerm):
 
     nonsmooth = True
     opaque = True
-    # Finding the value takes a solve, so the layer that solves supplies it.
-    maximize: ClassVar[Callable[[MaxOver], float | None]]
 
     def __init__(self, y: Variable, phi: Expression, constraints: Sequence[Constraint]) -> None:
         self.y, self.constraints = y, list(constraints)
@@ -177,7 +176,7 @@ class MaxOver(MaxTerm):
         self.y.set_answer(self.dual_value)
 
     def evaluate_data(self, *args: Any) -> Any:
-        value = MaxOver.maximize(self)
+        value = EVALUATORS["max_over"](self)
         return None if value is None else np.float64(value)
 
 

@@ -3,27 +3,14 @@
 from __future__ import annotations
 
 import difflib
-from dataclasses import dataclass
 from typing import Any
 
+from ncmodel.compiler.lower.form import Features
 from ncmodel.errors import SolverError
 
 SPECTRAL = ("AICG", "D.AICG")
 SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S", *SPECTRAL)
 VARIANTS = ("fast", "static", "relaxed")
-
-
-@dataclass(frozen=True)
-class Features:
-    """What is left beside f + h. Each text names the first such term or constraint, and is empty if none."""
-
-    linear: str = ""
-    nonlinear: str = ""
-    lifted: str = ""
-    maximum: str = ""
-    not_a_cone: str = ""
-    bounded: bool = False  # dom h is
-    spectral: bool = False  # f1(X) + f2(sigma(X)) + h(sigma(X))
 
 
 def known_name(kind: str, name: Any, known: tuple[str, ...]) -> str:

@@ -8,19 +8,40 @@ from typing import Any
 import numpy as np
 
 from ncmodel.atoms.spectral import SingularValues
-from ncmodel.compiler.batching import batch, collector_paused
-from ncmodel.compiler.classify import Classifier, Source
+from ncmodel.compiler.absorb import absorb
+from ncmodel.compiler.classify import classify
 from ncmodel.compiler.dispatch import SPECTRAL, dispatch
-from ncmodel.compiler.general import General
-from ncmodel.compiler.kernels.memo import Memo
-from ncmodel.compiler.lowered import Lowered
-from ncmodel.compiler.model import Model
+from ncmodel.compiler.lookahead import LOOKAHEAD
+from ncmodel.compiler.lower import lower
+from ncmodel.compiler.lower.form import Lowered
+from ncmodel.compiler.lower.kernels.memo import Memo
+from ncmodel.compiler.model.records import Model
 from ncmodel.compiler.plan import Plan
-from ncmodel.compiler.tags import check_own_functions, check_tags
+from ncmodel.compiler.resolve import resolve
+from ncmodel.compiler.resolve.batching import collector_paused
+from ncmodel.compiler.resolve.source import Source
+from ncmodel.compiler.verify import verify
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Parameter
+
+
+def run_steps(source: Source, memo: Memo, try_spectral: bool) -> Lowered:
+    resolved = resolve(source)
+    model = classify(source, resolved, LOOKAHEAD)
+    lowered = as_spectral(model) if try_spectral else None
+    if lowered is None:
+        absorbed = absorb(model)
+        lowered = lower(model, absorbed, memo)
+    verify(source, lowered)
+    return lowered
+
+
+def as_spectral(model: Model) -> Lowered | None:
+    from ncmodel.compiler.lower.spectral import recognise  # few models need the spectral methods
+
+    return recognise(model)
 
 
 class Compiler:
@@ -29,8 +50,7 @@ class Compiler:
     def __init__(self, objective: Expression, sign: float, constraints: Sequence[Constraint]) -> None:
         self.constraints = list(constraints)
         with collector_paused():
-            batched, conditions = batch(objective, list(dict.fromkeys(constraints)))
-            self.source = Source(batched, sign, conditions)
+            self.source = Source(objective, sign, constraints)
         reached = walk(self.source.roots, lambda node: not node.has_parameters)
         self.parameters = [node for node in reached if isinstance(node, Parameter)]
         self.has_singular_values = any(isinstance(node, SingularValues) for node in self.source.nodes)
@@ -44,28 +64,14 @@ class Compiler:
             self.lowered.clear()
         spectral = self.has_singular_values and (solver is None or solver in SPECTRAL)
         if spectral not in self.lowered:
-            self.lowered[spectral] = self.lower(spectral)
+            with np.errstate(all="ignore"), collector_paused():
+                self.lowered[spectral] = run_steps(self.source, self.memo, spectral)
             self.values = [value.copy() for value in values]
         lowered = self.lowered[spectral]
         chosen, reasons = dispatch(solver, variant, lowered.features)
         if variant != "fast":
             lowered.method(chosen, variant).parameters(lowered.problem)  # raises if a bound is infinite
         return Plan(lowered, chosen, variant, reasons, self.constraints), lowered
-
-    def lower(self, spectral: bool) -> Lowered:
-        with np.errstate(all="ignore"), collector_paused():
-            model = Classifier(self.source).model
-            lowered = (recognise_spectral(model) if spectral else None) or General(model, self.memo)
-            check_tags(model, lowered.domain)
-            if any(hasattr(node, "verify") for node in self.source.nodes):
-                check_own_functions(lowered)
-        return lowered
-
-
-def recognise_spectral(model: Model) -> Lowered | None:
-    from ncmodel.compiler.spectral import recognise
-
-    return recognise(model)
 
 
 def equal_values(a: Any, b: Any) -> bool:

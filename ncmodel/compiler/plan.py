@@ -10,10 +10,10 @@ from functools import cached_property
 from typing import Any
 
 from ncmodel.atoms.spectral import LogDet, Spectrum
-from ncmodel.compiler.constants import inner_bounds, part_bounds
 from ncmodel.compiler.curvature import Bound
-from ncmodel.compiler.lowered import Lowered
-from ncmodel.compiler.model import Part, Smooth
+from ncmodel.compiler.curvature.constants import inner_bounds, part_bounds
+from ncmodel.compiler.lower.form import Lowered
+from ncmodel.compiler.model.records import Part, Smooth
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.text import text

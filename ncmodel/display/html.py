@@ -1,17 +1,16 @@
-"""Plans and results as HTML, for notebooks. Text takes the page's colour, so any theme suits them."""
+"""Plans and results as HTML, for notebooks. Text takes the page's colour, so any theme suits them.
+
+`Plan` and `Result` call this module, so it reads their public attributes and imports neither.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Any
 
 from ncmodel.expressions.text import printable
-
-if TYPE_CHECKING:
-    from ncmodel.compiler.plan import Plan
-    from ncmodel.result import Result
 
 MOST_ROWS = 30
 STYLE = """<style>
@@ -71,7 +70,7 @@ def page(*parts: str) -> str:
     return f'{STYLE}<div class="ncmodel tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def plan_html(plan: Plan) -> str:
+def plan_html(plan: Any) -> str:
     verdict = badge("convex", "good") if plan.convex else badge("not proved convex")
     return page(
         f"<p><b>Plan: {words(plan.solver)}</b> ({words(plan.variant)})&emsp;"
@@ -90,7 +89,7 @@ def plan_html(plan: Plan) -> str:
     )
 
 
-def result_html(result: Result) -> str:
+def result_html(result: Any) -> str:
     residuals = [
         ("stationarity", result.stationarity, result.tol),
         ("feasibility", result.feasibility, result.feas_tol),

@@ -12,7 +12,7 @@ import numpy as np
 
 from ncmodel.errors import UsageError
 from ncmodel.extras import require
-from ncmodel.language.files import replacing
+from ncmodel.language.disk import replacing
 
 RESIDUALS = {"stationarity": "tol", "feasibility": "feas_tol"}
 

@@ -18,7 +18,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.expressions.text import printable
 from ncmodel.language.data.numpy_files import RESULT_FORMAT, write_npz
-from ncmodel.language.files import replacing
+from ncmodel.language.disk import replacing
 
 if TYPE_CHECKING:
     from ncmodel.problem import Problem

@@ -12,6 +12,7 @@ from ncmodel.arrays import Shape
 from ncmodel.errors import NcmodelWarning, ShapeError, UsageError
 from ncmodel.expressions.data import dense, refuse_cvxpy
 from ncmodel.expressions.expression import Expression, refusal
+from ncmodel.expressions.latex import notebook_latex
 from ncmodel.expressions.leaves import Constant, Variable, as_expression, scalar_of
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.shapes import broadcast, caller_level
@@ -91,8 +92,6 @@ class Constraint:
         return text(self, 2000)
 
     def _repr_latex_(self) -> str:
-        from ncmodel.display.latex import notebook_latex
-
         return notebook_latex(self)
 
     def __repr__(self) -> str:

@@ -12,9 +12,10 @@ from ncmodel.arrays import Array, Shape
 from ncmodel.errors import ShapeError, UsageError
 from ncmodel.expressions.data import COPY_BELOW, dense
 from ncmodel.expressions.graph import DEEP, store_first, walk
+from ncmodel.expressions.latex import notebook_latex
 from ncmodel.expressions.numpy_calls import NOT_EQUAL, STRICT, as_object_array, by_numpy_names, call_numpy
-from ncmodel.expressions.partitioned import Partitioned, any_partitioned, refuse_dask
-from ncmodel.expressions.registry import ATOMS, OPERATORS
+from ncmodel.expressions.partitioned import any_partitioned, refuse_dask
+from ncmodel.expressions.registry import ATOMS, EVALUATORS, OPERATORS
 from ncmodel.expressions.text import Written, text
 from ncmodel.linalg.lowrank import LowRank
 
@@ -76,7 +77,7 @@ class Expression:
         values: dict[Expression, Any] = {}
         order = walk([self], lambda node: node.opaque)
         if any_partitioned(order):
-            values = Partitioned.sum_values(order)
+            values = EVALUATORS["dask_sums"](order)
             order = walk([self], lambda node: node.opaque or node in values)
         with np.errstate(all="ignore"):
             for node in order:
@@ -104,8 +105,6 @@ class Expression:
         return f"Expression({text(self)}, shape={self.shape})"
 
     def _repr_latex_(self) -> str:
-        from ncmodel.display.latex import notebook_latex
-
         return notebook_latex(self)
 
     __add__, __radd__ = forward_operator("+"), reflected_operator("+")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, NoReturn
+from collections.abc import Iterable
+from typing import Any, NoReturn
 
 from ncmodel.errors import DataError
 
@@ -19,9 +19,6 @@ def is_dask(data: object) -> bool:
 
 
 class Partitioned:
-    # The values of the sums over samples among some nodes. That takes the compiler, which supplies it.
-    sum_values: ClassVar[Callable[[Sequence[Any]], dict[Any, Any]]]
-
     def __init__(self, data: Any, what: str) -> None:
         array = data.to_dask_array(lengths=True) if hasattr(data, "to_dask_array") else data
         if not getattr(array, "ndim", 0):

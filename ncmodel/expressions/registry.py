@@ -10,6 +10,8 @@ Builder = TypeVar("Builder", bound=Callable[..., Any])
 ATOMS: dict[str, Callable[..., Any]] = {}  # by public name
 OPERATORS: dict[str, Callable[..., Any]] = {}  # + - * / @ ** negate [] T, and the relations
 NUMPY: dict[str, Callable[..., Any]] = {}  # by the name of the NumPy function
+# Values that take the compiler: "max_over" and "dask_sums". `ncmodel.evaluators` fills this one.
+EVALUATORS: dict[str, Callable[..., Any]] = {}
 
 
 def numpy_function(name: str | None = None) -> Callable[[Builder], Builder]:

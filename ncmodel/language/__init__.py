@@ -1,5 +1,1 @@
 """Model files: reading them into problems, and writing problems back."""
-
-from ncmodel.language.loading import load, parse
-
-__all__ = ["load", "parse"]

@@ -23,8 +23,9 @@ from ncmodel.language.source import Locator, Source, Span, mark
 from ncmodel.language.syntax import Node, declared_names, unescaped
 from ncmodel.language.values import describe
 from ncmodel.language.wording import choices, quoted, suggestion
-from ncmodel.problem import Problem, maximize, minimize
-from ncmodel.solving.settings import NAMES, Settings
+from ncmodel.problem import Problem
+from ncmodel.running.settings import NAMES, Settings
+from ncmodel.statement import maximize, minimize
 
 _FLAGS = {"var": ("nonneg", "nonpos", "symmetric", "psd"), "param": ("nonneg",)}
 _LOW_RANK_WORDS = {"sigma", "normNuc", "nuc"}

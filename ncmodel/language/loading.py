@@ -10,7 +10,7 @@ from typing import Any
 from ncmodel.errors import DataError, ParseError, UsageError
 from ncmodel.language import limits
 from ncmodel.language.builder import Model, build
-from ncmodel.language.files import read_text, shown, unix_lines
+from ncmodel.language.disk import read_text, shown, unix_lines
 from ncmodel.language.source import Source
 from ncmodel.problem import Problem
 

@@ -23,7 +23,7 @@ from ncmodel.expressions.text import PRECEDENCE, TIGHTEST, Written, text
 from ncmodel.language.evaluator import CONSTANTS
 from ncmodel.language.lines import CLAUSES, DECLARATIONS, RESERVED, SENSES
 from ncmodel.language.parser import FORMAT
-from ncmodel.problem import Problem
+from ncmodel.statement import Statement
 
 _KEYWORDS = {*CONSTANTS, *CLAUSES, *DECLARATIONS, *RESERVED, *SENSES, "subject", "Subject", "format"}
 _INLINE_ENTRIES = 16
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
 
 
 class Printer:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Statement) -> None:
         self.arrays: dict[str, Any] = {}
         self._stored: dict[int, tuple[Any, str]] = {}
         self._pieces: dict[int, Piece] = {}

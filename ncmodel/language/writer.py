@@ -16,14 +16,14 @@ import scipy.sparse as sp
 from ncmodel.errors import DataError, ParseError, UsageError
 from ncmodel.language import limits
 from ncmodel.language.data.numpy_files import write_npz
-from ncmodel.language.files import read_text, replacing, shown
+from ncmodel.language.disk import read_text, replacing, shown
 from ncmodel.language.parser import check_limits
 from ncmodel.language.printer import Printer
 from ncmodel.language.source import Source
-from ncmodel.problem import Problem
+from ncmodel.statement import Statement
 
 
-def save(problem: Problem, path: str | os.PathLike[str]) -> None:
+def save(problem: Statement, path: str | os.PathLike[str]) -> None:
     """The arrays go first, under a name made from their content, so a failure leaves the old pair whole."""
     model = Path(path)
     stem = re.sub(r"[^\w.-]", "_", model.stem, flags=re.ASCII)[:100]

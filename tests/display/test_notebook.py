@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ncmodel as nc
-from ncmodel.display.latex import latex
+from ncmodel.expressions.latex import latex
 
 x, X, t = nc.Variable(5, name="x"), nc.Variable((5, 5), name="X"), nc.Variable(name="theta_1")
 A = nc.Constant(np.ones((5, 5)), name="A")
@@ -64,10 +64,10 @@ def test_the_latex_of_a_huge_model_is_short_and_balanced():
         (shared, 6000),
         (problem, 70_000),
     ):
-        shown = latex(item)
+        shown = item._repr_latex_()
         assert len(shown) < most and "dots" in shown
         assert shown.count("{") == shown.count("}") and shown.count(r"\left") == shown.count(r"\right")
-    assert "1999" in latex(long) and "988 more" in latex(problem)
+    assert "1999" in latex(long) and "988 more" in problem._repr_latex_()
 
 
 class Page(HTMLParser):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import ncmodel as nc
-from ncmodel.compiler.resolve import Resolver
+from ncmodel.compiler.resolve.resolver import Resolver
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.tape import Tape
 from tests.expressions.samples import check_formula, variable

@@ -17,13 +17,13 @@ from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.curvature.boxes import curvature_on_box
 from ncmodel.compiler.curvature.chains import Chains, second
 from ncmodel.compiler.curvature.composition import Composition
-from ncmodel.compiler.curvature.convexity import Prover, summands
 from ncmodel.compiler.curvature.entrywise import entry_model
 from ncmodel.compiler.curvature.forms import Side
 from ncmodel.compiler.curvature.hessian import Hessian, Seeds
 from ncmodel.compiler.curvature.plain import Plain
+from ncmodel.compiler.curvature.prover import Prover, summands
 from ncmodel.compiler.curvature.ranges import Ranges, factor_lengths
-from ncmodel.compiler.domain import Domain
+from ncmodel.compiler.model.domain import Domain
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (
     NONNEGATIVE,

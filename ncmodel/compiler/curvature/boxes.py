@@ -15,7 +15,7 @@ from ncmodel.atoms.tags import Tag
 from ncmodel.compiler.curvature.chains import is_entrywise
 from ncmodel.compiler.curvature.forms import fixed
 from ncmodel.compiler.curvature.ranges import Ranges, moving
-from ncmodel.compiler.terms import variables_of
+from ncmodel.compiler.model.terms import variables_of
 from ncmodel.expressions.atom import Linear, Multilinear
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk

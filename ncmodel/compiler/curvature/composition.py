@@ -12,8 +12,8 @@ from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import QuadForm, SumSquares
 from ncmodel.atoms.spectral import Eigenvalues
 from ncmodel.compiler.curvature.ranges import Ranges, moving
-from ncmodel.compiler.nodes import Magnitude
-from ncmodel.compiler.terms import is_linear_step
+from ncmodel.compiler.model.nodes import Magnitude
+from ncmodel.compiler.model.terms import is_linear_step
 from ncmodel.expressions.atom import Atom, Rearrangement
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.expression import Expression

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ncmodel.atoms.norms import Abs, Pos
 from ncmodel.compiler.curvature.chains import is_entrywise
 from ncmodel.compiler.curvature.ranges import Held, Ranges
-from ncmodel.compiler.domain import Domain
-from ncmodel.compiler.nodes import Magnitude
+from ncmodel.compiler.model.domain import Domain
+from ncmodel.compiler.model.nodes import Magnitude
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk

@@ -15,9 +15,9 @@ from ncmodel.atoms.arithmetic import Multiply
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import QuadForm
 from ncmodel.compiler.curvature.ranges import Ranges, moving
-from ncmodel.compiler.jacobians import affine_matrix
-from ncmodel.compiler.layout import Layout
-from ncmodel.compiler.terms import variables_of
+from ncmodel.compiler.derivatives.affine import affine_matrix
+from ncmodel.compiler.model.layout import Layout
+from ncmodel.compiler.model.terms import variables_of
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression

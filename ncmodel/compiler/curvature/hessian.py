@@ -25,9 +25,9 @@ from ncmodel.compiler.curvature.chains import Chains, is_straight_step, radial, 
 from ncmodel.compiler.curvature.composition import is_linear
 from ncmodel.compiler.curvature.forms import Form
 from ncmodel.compiler.curvature.ranges import Ranges, moving
-from ncmodel.compiler.identities import is_square
-from ncmodel.compiler.nodes import Magnitude
-from ncmodel.compiler.terms import variables_of
+from ncmodel.compiler.model.identities import is_square
+from ncmodel.compiler.model.nodes import Magnitude
+from ncmodel.compiler.model.terms import variables_of
 from ncmodel.expressions.atom import Atom, Elementwise, Multilinear, Rearrangement, RowReduction
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk

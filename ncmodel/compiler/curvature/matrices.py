@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ncmodel.atoms.arithmetic import Combination, Multiply
 from ncmodel.atoms.layout import Reshape, Scatter, Transpose
 from ncmodel.atoms.products import MatMul
-from ncmodel.compiler.curvature.convexity import Prover, summands
+from ncmodel.compiler.curvature.prover import Prover, summands
 from ncmodel.expressions.data import is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable

@@ -14,9 +14,9 @@ from ncmodel.atoms.sums import Sum
 from ncmodel.atoms.tags import Tag
 from ncmodel.compiler.curvature.chains import Chains
 from ncmodel.compiler.curvature.ranges import moving
-from ncmodel.compiler.identities import is_square
-from ncmodel.compiler.nodes import Magnitude
-from ncmodel.compiler.terms import rebuilt
+from ncmodel.compiler.model.identities import is_square
+from ncmodel.compiler.model.nodes import Magnitude
+from ncmodel.compiler.model.terms import rebuilt
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.expression import Expression

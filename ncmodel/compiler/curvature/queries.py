@@ -13,12 +13,12 @@ from ncmodel.arrays import Array
 from ncmodel.atoms.tags import Tag
 from ncmodel.compiler.curvature.bounds import Bound, Bounder, Duals
 from ncmodel.compiler.curvature.chains import slope
-from ncmodel.compiler.curvature.convexity import Prover, holding, summands
 from ncmodel.compiler.curvature.matrices import proves_matrix_convex
+from ncmodel.compiler.curvature.prover import Prover, holding, summands
 from ncmodel.compiler.curvature.ranges import Ranges, moving
 from ncmodel.compiler.curvature.witness import Sampler
-from ncmodel.compiler.domain import Domain
-from ncmodel.compiler.terms import blame, variables_of, written_as
+from ncmodel.compiler.model.domain import Domain
+from ncmodel.compiler.model.terms import blame, variables_of, written_as
 from ncmodel.errors import CurvatureError
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.curve import Curve

@@ -13,7 +13,7 @@ from ncmodel.arrays import EPS, Shape, length
 from ncmodel.atoms.arithmetic import Combination
 from ncmodel.atoms.layout import Transpose
 from ncmodel.atoms.products import MatMul
-from ncmodel.compiler.domain import Domain
+from ncmodel.compiler.model.domain import Domain
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression

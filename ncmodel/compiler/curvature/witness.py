@@ -10,7 +10,7 @@ import numpy as np
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.compiler.curvature.forms import symmetrised
 from ncmodel.compiler.curvature.ranges import Ranges
-from ncmodel.compiler.terms import variables_of
+from ncmodel.compiler.model.terms import variables_of
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Variable

@@ -13,7 +13,7 @@ from ncmodel.language.data.matrices import Archive
 from ncmodel.language.data.numpy_files import read_npy, read_npz
 from ncmodel.language.data.sparse_text import is_libsvm, read_libsvm, read_mtx
 from ncmodel.language.data.table import Table
-from ncmodel.language.files import read_bytes, read_text, shown
+from ncmodel.language.disk import read_bytes, read_text, shown
 
 __all__ = ["Archive", "Table", "TableOptions", "read_data"]
 

@@ -18,7 +18,7 @@ from ncmodel.language import limits
 from ncmodel.language.data.cells import is_missing, is_name, number
 from ncmodel.language.data.layout import TableOptions, detect, line_offset
 from ncmodel.language.data.records import NO_SEPARATOR, SPACES, Record, chunks, records
-from ncmodel.language.files import decode
+from ncmodel.language.disk import decode
 from ncmodel.language.wording import choices, quoted
 
 _CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp850")

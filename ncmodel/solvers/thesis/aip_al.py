@@ -16,9 +16,9 @@ from ncmodel.solvers.thesis import aipp, penalty
 from ncmodel.solvers.thesis.acg import KAPPA
 from ncmodel.solvers.thesis.bounds import Bounds
 from ncmodel.solvers.thesis.envelope import Position
+from ncmodel.solvers.thesis.prox_subproblem import Subproblem, Verdict
 from ncmodel.solvers.thesis.refine import composite_refinement, prox_refinement
 from ncmodel.solvers.thesis.settings import Option, Settings, convex_step
-from ncmodel.solvers.thesis.subproblem import Subproblem, Verdict
 from ncmodel.solvers.thesis.watch import Watch
 
 MOST_THETA = math.sqrt(0.5)

@@ -8,9 +8,9 @@ from ncmodel.arrays import length
 from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.thesis.bounds import Bounds
 from ncmodel.solvers.thesis.envelope import Position
+from ncmodel.solvers.thesis.prox_subproblem import Subproblem, Verdict
 from ncmodel.solvers.thesis.refine import composite_refinement
 from ncmodel.solvers.thesis.settings import Option, Settings, convex_step
-from ncmodel.solvers.thesis.subproblem import Subproblem, Verdict
 from ncmodel.solvers.thesis.watch import Descent, Ending, Watch
 
 LAM = Option("the prox step, below 1/m; by default 1/(2m)")

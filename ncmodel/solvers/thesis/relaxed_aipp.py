@@ -9,9 +9,9 @@ from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.thesis.acg import KAPPA
 from ncmodel.solvers.thesis.bounds import Bounds
 from ncmodel.solvers.thesis.envelope import Position
+from ncmodel.solvers.thesis.prox_subproblem import Subproblem, Verdict
 from ncmodel.solvers.thesis.refine import prox_refinement
 from ncmodel.solvers.thesis.settings import Option, Settings
-from ncmodel.solvers.thesis.subproblem import Subproblem, Verdict
 from ncmodel.solvers.thesis.watch import Descent, Ending, Watch
 
 MU = 0.5  # the subproblem's modulus is 1 - lam m, so no step fails once lam <= 1/(2m)

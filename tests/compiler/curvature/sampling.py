@@ -3,10 +3,10 @@
 import numpy as np
 
 from ncmodel.compiler import curvature
-from ncmodel.compiler.domain import Domain
-from ncmodel.compiler.resolve import Resolver
-from ncmodel.compiler.split import Splitter
-from ncmodel.compiler.terms import variables_of
+from ncmodel.compiler.model.domain import Domain
+from ncmodel.compiler.model.split import Splitter
+from ncmodel.compiler.model.terms import variables_of
+from ncmodel.compiler.resolve.resolver import Resolver
 from ncmodel.expressions.tape import Tape
 
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import ncmodel as nc
 from ncmodel.compiler.curvature import bound, map_bounds, saddle_bounds, slope_signs, value_range
-from ncmodel.compiler.domain import Domain
+from ncmodel.compiler.model.domain import Domain
 from ncmodel.expressions.tape import Tape
 from tests.compiler.curvature.sampling import Samples, box, resolved, split
 

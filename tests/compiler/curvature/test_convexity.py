@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import ncmodel as nc
 from ncmodel.compiler import curvature
-from ncmodel.compiler.domain import Domain
+from ncmodel.compiler.model.domain import Domain
 from tests.compiler.curvature.sampling import box, resolved, split
 
 rng = np.random.default_rng(0)
@@ -120,7 +120,8 @@ def test_a_large_quadratic_of_several_variables_is_assembled(factor):
 
 def test_proofs_do_not_import_sympy():
     script = (
-        "import sys, ncmodel as nc; from ncmodel.compiler import curvature, domain; x = nc.Variable(); "
+        "import sys, ncmodel as nc; from ncmodel.compiler import curvature; "
+        "from ncmodel.compiler.model import domain; x = nc.Variable(); "
         "assert curvature.is_convex(x * nc.log(x), domain.Domain()) and 'sympy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

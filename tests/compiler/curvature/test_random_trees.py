@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import ncmodel as nc
 from ncmodel.compiler import curvature
-from ncmodel.compiler.domain import Domain
+from ncmodel.compiler.model.domain import Domain
 from ncmodel.errors import CurvatureError, DomainError
 from tests.compiler.curvature.sampling import Samples, resolved, split
 

@@ -7,9 +7,9 @@ import pytest
 
 from ncmodel.proximal import Separable
 from ncmodel.solvers.thesis import aip_al, aipp, relaxed_aipp
+from ncmodel.solvers.thesis.prox_subproblem import Subproblem
 from ncmodel.solvers.thesis.refine import composite_refinement, gradient_step, prox_refinement
 from ncmodel.solvers.thesis.smoothing import smooth
-from ncmodel.solvers.thesis.subproblem import Subproblem
 from tests.solvers.thesis import problems
 from tests.solvers.thesis.problems import finish, rotated, start_of
 

@@ -1,0 +1,1 @@
+"""Explicit derivatives of resolved expressions, as matrices over the flat vector."""

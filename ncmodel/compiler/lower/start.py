@@ -1,0 +1,172 @@
+"""Starts: inside dom h, and inside the domain of every atom."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ncmodel import solvers
+from ncmodel.arrays import Array
+from ncmodel.atoms.arithmetic import combine
+from ncmodel.atoms.norms import Pos
+from ncmodel.atoms.reductions import SumSquares
+from ncmodel.atoms.spectral import Eigenvalues, LogDet, Spectrum
+from ncmodel.compiler.lower.oracles import Oracle
+from ncmodel.compiler.model.layout import Layout
+from ncmodel.compiler.model.terms import substitute, written_as
+from ncmodel.errors import DomainError, NcmodelWarning
+from ncmodel.expressions.atom import Atom
+from ncmodel.expressions.data import dense
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.graph import walk
+from ncmodel.expressions.leaves import Constant, Variable
+from ncmodel.expressions.shapes import caller_level
+from ncmodel.expressions.tape import Tape
+from ncmodel.expressions.text import text
+from ncmodel.proximal import ProxFunction
+
+MARGINS = (1.0, 0.1, 1e-2, 1e-4, 1e-6, 1e-9)
+
+
+class Starter:
+    def __init__(
+        self,
+        roots: Sequence[Expression],
+        layout: Layout,
+        h: ProxFunction,
+        auxiliaries: Mapping[Variable, Expression | None],
+        held: Mapping[Variable, Array],
+    ) -> None:
+        """`held` gives values to the variables that are maximised over."""
+        self.roots, self.layout, self.h, self.auxiliaries, self.held = roots, layout, h, auxiliaries, held
+        self.atoms = [node for node in walk(roots, lambda node: node.degree <= 1) if isinstance(node, Atom)]
+        self.restricted = [
+            node for node in self.atoms if node.degree > 1 and (node.domain() or isinstance(node, LogDet))
+        ]
+
+    def __call__(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Array:
+        layout = self.layout
+        x = layout.pack([dense(values[v]) if v in values else None for v in layout.variables])
+        if scatter:
+            x, values = self.scattered(self.h.project(x), rng), {}
+        with np.errstate(all="ignore"):
+            x = self.completed(x, values)
+            if not self.restricted or not (outside := self.undefined(x)):
+                return x
+            unset = [v for v in layout.variables if v not in values and v not in self.auxiliaries]
+            for guess in self.guesses(x, [] if scatter else unset):
+                if not self.undefined(guess := self.completed(guess, {})):
+                    return guess
+            inside = self.repaired(x, outside, rng)
+        if values and not unset and np.abs(x).any():
+            message = (
+                f"The start is outside the domain of {text(written_as(outside[0]))}, and was moved into it."
+            )
+            warnings.warn(message, NcmodelWarning, stacklevel=caller_level())
+        return inside
+
+    def completed(self, x: Array, known: Mapping[Variable, Any]) -> Array:
+        """Projected, with each auxiliary variable at the value that it bounds."""
+        x = self.h.project(x)
+        for variable, meaning in self.auxiliaries.items():
+            if meaning is not None and variable not in known:
+                x = x.copy()
+                value = Tape([meaning], self.layout.variables)(self.layout.unpack(x)).outputs[0]
+                x[self.layout.slices[variable]] = np.nan_to_num(np.ravel(value), posinf=0.0, neginf=0.0)
+        return x
+
+    def scattered(self, x: Array, rng: np.random.Generator) -> Array:
+        """Uniform between finite bounds; elsewhere normal around x, and reflected at a bound."""
+        lower, upper = self.h.bounds()
+        moved = x + np.maximum(np.abs(x), 1.0) * rng.standard_normal(x.size)
+        with np.errstate(invalid="ignore"):
+            moved = np.where(
+                moved < lower, 2 * lower - moved, np.where(moved > upper, 2 * upper - moved, moved)
+            )
+            moved = np.where(np.isfinite(upper - lower), lower + (upper - lower) * rng.random(x.size), moved)
+        return self.layout.tied(moved)
+
+    def guesses(self, x: Array, unset: Sequence[Variable]) -> list[Array]:
+        """Ones, or the identity where spectra count, for the variables that have no start."""
+        spectral = any(isinstance(node, (LogDet, Spectrum)) for node in self.atoms)
+        guess = x.copy()
+        for v in unset:
+            is_matrix = spectral and v.ndim == 2
+            guess[self.layout.slices[v]] = np.eye(v.shape[0], v.shape[1]).ravel() if is_matrix else 1.0
+        return [guess] if unset else []
+
+    @cached_property
+    def tape(self) -> Tape:
+        watched = [part for node in self.restricted for part in (node, *node.args)]
+        return Tape(watched, [*self.layout.variables, *self.held])
+
+    def undefined(self, x: Array) -> list[Atom]:
+        """The atoms that have no value or no derivative at x, though their arguments have values."""
+        values = iter(self.tape([*self.layout.unpack(x), *self.held.values()]).outputs)
+        found = []
+        for node in self.restricted:
+            value, args = next(values), [next(values) for _ in node.args]
+            if all(np.isfinite(arg).all() for arg in args):
+                saved, moving = node.forward(*args)[1], [k for k, arg in enumerate(node.args) if arg.degree]
+                slopes = (node.pullback(k, np.ones(node.shape), args, saved) for k in moving)
+                if not (np.isfinite(value).all() and all(np.isfinite(slope).all() for slope in slopes)):
+                    found.append(node)
+        return found
+
+    def repaired(self, x: Array, outside: list[Atom], rng: np.random.Generator) -> Array:
+        """Push the arguments a margin inside their domains, by least squares, with ever smaller margins."""
+        pushed = dict.fromkeys(outside)
+        for margin in MARGINS:
+            for _ in range(len(self.restricted) + 1):
+                count = len(pushed)
+                shortfall = combine([SumSquares(Pos(gap)) for node in pushed for gap in gaps(node, margin)])
+                oracle = Oracle(held_at(shortfall, self.held), None, self.layout)
+                nearby = self.layout.tied(x + 1e-3 * margin * rng.standard_normal(x.size))
+                problem = solvers.Composite(oracle, self.h, symmetrize=self.layout.symmetrize)
+                try:
+                    x = np.asarray(solvers.solve(problem, nearby, tol=1e-3 * margin, max_iters=300).iterate.x)
+                except DomainError:
+                    break
+                if not (outside := self.undefined(x)):
+                    return x
+                pushed.update(dict.fromkeys(outside))
+                if len(pushed) == count:
+                    break
+        culprit = written_as(outside[0])
+        raise DomainError(
+            f"No point was found at which {text(culprit)} is defined, within the bounds. Check its argument, "
+            "or give the variables a start inside its domain with value=.",
+            culprit,
+        )
+
+    def blame(self, x: Array) -> Expression | None:
+        """The first node that is not finite at x."""
+        atoms = [node for node in self.atoms if node.degree]
+        with np.errstate(all="ignore"):
+            values = Tape(atoms, [*self.layout.variables, *self.held])(
+                [*self.layout.unpack(x), *self.held.values()]
+            ).outputs
+        return next(
+            (written_as(n) for n, v in zip(atoms, values, strict=True) if not np.isfinite(v).all()), None
+        )
+
+
+def gaps(node: Atom, margin: float) -> list[Expression]:
+    """Expressions that are <= 0 when the node's arguments lie that far inside its domain."""
+    if isinstance(node, LogDet):
+        return [margin - Eigenvalues(node.args[0])]
+    found = []
+    for k, lower, upper in node.domain():
+        room = min(margin, (upper - lower) / 4)
+        found += [lower + room - node.args[k]] if lower > -math.inf else []
+        found += [node.args[k] - (upper - room)] if upper < math.inf else []
+    return [gap for gap in found if gap.degree]
+
+
+def held_at(root: Expression, held: Mapping[Variable, Array]) -> Expression:
+    return substitute(root, {variable: Constant(value) for variable, value in held.items()}) if held else root

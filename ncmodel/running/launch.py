@@ -1,0 +1,88 @@
+"""Run a method on a lowered model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ncmodel.arrays import Array, inner, length
+from ncmodel.compiler.absorb.entropy import Moved
+from ncmodel.compiler.lower.composite import CompositeForm
+from ncmodel.compiler.lower.form import Lowered
+from ncmodel.errors import DomainError
+from ncmodel.expressions.text import text
+from ncmodel.linalg.lowrank import LowRank
+from ncmodel.solvers import registry
+from ncmodel.solvers.driver import Limits, Solution
+from ncmodel.solvers.state import Run
+
+
+def launch(lowered: Lowered, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
+    if isinstance(lowered, CompositeForm):
+        return run_composite(lowered, solver, variant, run, limits)
+    return run_spectral(solver, variant, run, limits)
+
+
+def run_spectral(solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
+    from ncmodel.solvers import spectral
+
+    solution = spectral.run_method(solver, variant, run, limits)
+    x, whole = solution.iterate.x, len(run.problem.blocks) == 1 and run.problem.covered
+    if whole and isinstance(x, np.ndarray) and math.isfinite(length(x)) and not solution.interrupted:
+        solution.iterate.x = LowRank.from_dense(x)
+    return solution
+
+
+def run_composite(form: CompositeForm, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
+    try:
+        if variant == "fast" and form.absorbed.moved:
+            return run_with_entropy_in_h(form, form.absorbed.moved, solver, run, limits)
+        solution = registry.run_method(solver, variant, run, limits)
+        if form.convexity.known is None and solution.status == "converged" and solution.iterations >= 5:
+            form.convexity.known = False if dips(form, run.start, solution.iterate.x) else None
+        return solution
+    except DomainError as error:
+        culprit = None if error.culprits else form.starter.blame(run.start)
+        if culprit is None:
+            raise
+        message = (
+            f"{text(culprit)} is not finite at the start. Rescale it, or give another start with value=."
+        )
+        raise DomainError(message, culprit) from None
+    finally:
+        form.oracle.last = None
+
+
+def run_with_entropy_in_h(
+    form: CompositeForm, moved: Moved, solver: str, run: Run[Any], limits: Limits
+) -> Solution:
+    """The entropy's gradient then goes back to f, which leaves the bounds' duals."""
+    solution = registry.run_method(
+        solver, "fast", replace(run, problem=form.with_entropy_in_h(moved)), limits
+    )
+    iterate = solution.iterate
+    if iterate.subgradient is not None:
+        iterate.subgradient = iterate.subgradient.copy()
+        iterate.subgradient[moved.entries] -= moved.entropy.gradient(iterate.x[moved.entries])
+    return solution
+
+
+def dips(form: CompositeForm, start: Array, answer: Array) -> bool:
+    """Whether a plain f falls below its tangent at the start, on the side away from the answer.
+
+    Robust losses do, and two evaluations then spare the search for a proof of convexity.
+    """
+    if form.groups or form.problem.saddles or not form.h.is_zero:
+        return False
+    if form.smooth.degree <= 2 or form.starter.restricted:
+        return False
+    if any(hasattr(node, "verify") for node in form.starter.atoms):  # the user's code may raise out there
+        return False
+    with np.errstate(all="ignore"):
+        here = form.oracle(start)
+        rise = inner(here.pullback(1.0, None), start - answer)
+        gap = form.oracle(2 * start - answer).value - here.value - rise
+    return -math.inf < gap < -0.01 * abs(rise) - 1e-6 * abs(here.value)
