@@ -61,6 +61,9 @@ class Combination(Linear, Elementwise):
     def partial(self, k: int, args: Values, saved: Any) -> Array:
         return np.asarray(self.coefficients[k])
 
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        return None
+
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         part, coefficient = unbroadcast(bar, self.args[k].shape), self.coefficients[k]
         return part if coefficient == 1 else coefficient * part
@@ -121,6 +124,9 @@ class Multiply(Multilinear, Elementwise):
 
     def partial(self, k: int, args: Values, saved: Any) -> Array:
         return args[1 - k]
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        return None if j == k else np.ones(())
 
     def simplified(self) -> Expression:
         a, b = self.args

@@ -65,7 +65,8 @@ class Branched:
 
     @functools.cached_property
     def functions(self) -> list[list[Callable[[Array], Any]]]:
-        return [[sympy.lambdify(T, each[k], ["scipy", "numpy"]) for each in self.derivatives] for k in (0, 1)]
+        orders = zip(*self.derivatives, strict=True)
+        return [[sympy.lambdify(T, each, ["scipy", "numpy"]) for each in order] for order in orders]
 
     def __call__(self, t: Array, order: int = 0) -> Array:
         flat = np.ravel(t)
@@ -77,8 +78,8 @@ class Branched:
                 result[within] = (
                     np.where(found.imag == 0, found.real, np.nan) if np.iscomplexobj(found) else found
                 )
-        for knot, value in zip(self.knots, self.at_knots[:, order], strict=True):
-            result[flat == knot] = value
+        for knot, values in zip(self.knots, self.at_knots, strict=True) if order < 2 else ():
+            result[flat == knot] = values[order]
         return result.reshape(np.shape(t))
 
     @functools.cached_property
@@ -137,3 +138,6 @@ class Formula(Curve):
 
     def partial(self, k: int, args: Values, saved: Any) -> Array:
         return self.curve(args[0], 1)
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        return self.curve(args[0], 2)

@@ -28,6 +28,10 @@ class Unary(Curve):
     def slope(self, t: Array, value: Array) -> Any:
         raise NotImplementedError
 
+    def bend(self, t: Array, value: Array) -> Any:
+        """The second derivative."""
+        raise NotImplementedError
+
     def domain(self) -> Sequence[tuple[int, float, float]]:
         return () if self.interval == Unary.interval else [(0, *self.interval)]
 
@@ -38,6 +42,10 @@ class Unary(Curve):
     def partial(self, k: int, args: Values, saved: Any) -> Array:
         slope: Array = self.slope(args[0], saved)
         return slope
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        bend: Array = self.bend(args[0], saved)
+        return bend
 
     def convexity(self) -> int:
         return self.curves
@@ -55,6 +63,9 @@ class Exp(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return value
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return value
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         value = t.exp()
         return Jet(value, value, value)
@@ -66,6 +77,9 @@ class Log(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / t
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return -1 / (t * t)
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         return Jet(t.log(), t**-1, -(t**-2))
 
@@ -76,6 +90,9 @@ class Log1p(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / (1 + t)
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return -1 / (1 + t) ** 2
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         return Jet((1 + t).log() & t.rising(np.log1p), (1 + t) ** -1, -((1 + t) ** -2))
 
@@ -85,6 +102,9 @@ class Sin(Unary):
 
     def slope(self, t: Array, value: Array) -> Any:
         return np.cos(t)
+
+    def bend(self, t: Array, value: Array) -> Any:
+        return -value
 
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         value = t.sin()
@@ -97,6 +117,9 @@ class Cos(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return -np.sin(t)
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return -value
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         value = t.cos()
         return Jet(value, -t.sin(), -value)
@@ -107,6 +130,9 @@ class Tan(Unary):
 
     def slope(self, t: Array, value: Array) -> Any:
         return 1 + value * value
+
+    def bend(self, t: Array, value: Array) -> Any:
+        return 2 * value * (1 + value * value)
 
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         pole = t.meets(math.pi / 2, math.pi)
@@ -121,6 +147,9 @@ class Asin(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / np.sqrt((1 - t) * (1 + t))
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return t / ((1 - t) * (1 + t)) ** 1.5
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         room = (1 - t**2) & UNIT
         return Jet(t.rising(np.arcsin), room**-0.5, t * room**-1.5)
@@ -131,6 +160,9 @@ class Atan(Unary):
 
     def slope(self, t: Array, value: Array) -> Any:
         return 1 / (1 + t * t)
+
+    def bend(self, t: Array, value: Array) -> Any:
+        return -2 * t / (1 + t * t) ** 2
 
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         slope = (1 + t**2) ** -1
@@ -143,6 +175,9 @@ class Sinh(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return np.cosh(t)
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return value
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         value = t.sinh()
         return Jet(value, t.cosh(), value)
@@ -154,6 +189,9 @@ class Cosh(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return np.sinh(t)
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return value
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         value = t.cosh()
         return Jet(value, t.sinh(), value)
@@ -164,6 +202,9 @@ class Tanh(Unary):
 
     def slope(self, t: Array, value: Array) -> Any:
         return 1 - value * value
+
+    def bend(self, t: Array, value: Array) -> Any:
+        return -2 * value * (1 - value * value)
 
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         value, slope = t.rising(np.tanh) & SIGNS, t.cosh() ** -2
@@ -180,6 +221,9 @@ class Sigmoid(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return value * (1 - value)
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return value * (1 - value) * (1 - 2 * value)
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         slope = 0.25 * (0.5 * t).cosh() ** -2
         return Jet((1 + (-t).exp()) ** -1, slope, -(0.5 * t).rising(np.tanh) * slope)
@@ -194,6 +238,9 @@ class Logistic(Unary):
 
     def slope(self, t: Array, value: Array) -> Any:
         return -np.expm1(-value)
+
+    def bend(self, t: Array, value: Array) -> Any:
+        return -np.expm1(-value) * np.exp(-value)
 
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         value = (1 + t.exp()).log() & (t.rising(self.function) + Interval(0.0, 1e-300))
@@ -210,6 +257,9 @@ class Erf(Unary):
     def slope(self, t: Array, value: Array) -> Any:
         return 2 / math.sqrt(math.pi) * np.exp(-t * t)
 
+    def bend(self, t: Array, value: Array) -> Any:
+        return -2 * t * self.slope(t, value)
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         slope = widened(2 / math.sqrt(math.pi), 2 / math.sqrt(math.pi), 1e-15) * (-(t**2)).exp()
         return Jet(t.rising(self.function) & SIGNS, slope, (-2 * t * slope) & SIGNS)
@@ -224,6 +274,9 @@ class Entr(Unary):
 
     def slope(self, t: Array, value: Array) -> Any:
         return -1 - np.log(t)
+
+    def bend(self, t: Array, value: Array) -> Any:
+        return -1 / t
 
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         first, last, peak = self.function(t.lo), self.function(t.hi), (t.lo < 0.37) & (t.hi > 0.36)
@@ -243,6 +296,11 @@ class KlDiv(Elementwise):
         x, y = args
         slope: Array = np.log(x / y) if k == 0 else 1 - x / np.where(x == 0, 1.0, y)
         return slope
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        x, y = args
+        second: Array = 1 / x if k == 0 else -1 / y if j == 0 else x / np.where(x == 0, 1.0, y * y)
+        return second
 
     def definition(self) -> Expression:
         x, y = self.args
@@ -272,6 +330,10 @@ class Huber(Curve):
         x, threshold = args
         slope: Array = 2 * np.minimum(np.maximum(x, -threshold), threshold)
         return slope
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        second: Array = 2.0 * (np.abs(args[0]) <= args[1])
+        return second
 
     def simplified(self) -> Expression:
         require_above("huber", "M", self.args[1], 0.0, strictly=False)

@@ -56,6 +56,9 @@ class Max(Kink, MaxTerm, RowReduction):
         shares: Array = ties / ties.sum(axis=1, keepdims=True)
         return shares
 
+    def row_hessians(self, rows: Array, values: Array, gradients: Array) -> tuple[Array, Array] | None:
+        return None
+
     def penalty(self, weights: Array) -> Penalty:
         rows, columns = self.args[0].shape
         return Penalty(SupportFunction(Simplex(rows, columns, total=weights)), self.args[0])
@@ -87,6 +90,9 @@ class Maximum(Kink, MaxTerm, Elementwise):
     def partial(self, k: int, args: Values, saved: Any) -> Array:
         share: Array = (args[k] == saved) / sum(1.0 * (arg == saved) for arg in args)
         return share
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        return None
 
     def penalty(self, weights: Array) -> Penalty:
         columns = stack([expand(arg, self.shape) for arg in self.args], axis=-1)
@@ -137,6 +143,9 @@ class SumLargest(Kink, RowReduction):
 
     def gradients(self, rows: Array, values: Array) -> Array:
         return self.shares()[rows.argsort(axis=1).argsort(axis=1)]
+
+    def row_hessians(self, rows: Array, values: Array, gradients: Array) -> tuple[Array, Array] | None:
+        return None
 
     def penalty(self, weights: Array) -> Penalty:
         rows, columns = self.args[0].shape

@@ -38,6 +38,9 @@ class Abs(Kink, Elementwise):
         slope: Array = np.sign(args[0])
         return slope
 
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        return None
+
     def penalty(self, weights: Array) -> Penalty:
         return Penalty(Separable(self.size, left=-weights, right=weights), self.args[0])
 
@@ -63,6 +66,9 @@ class Pos(Kink, Elementwise):
 
     def partial(self, k: int, args: Values, saved: Any) -> Array:
         return (args[0] > 0).astype(float)
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        return None
 
     def penalty(self, weights: Array) -> Penalty:
         return Penalty(Separable(self.size, right=weights), self.args[0])
@@ -104,6 +110,14 @@ class Norm(Kink, RowReduction):
         unit: Array = rows / np.where(values > 0, values, 1.0)
         return unit if self.p == 2 else np.sign(unit) * np.abs(unit) ** (self.p - 1)
 
+    def row_hessians(self, rows: Array, values: Array, gradients: Array) -> tuple[Array, Array] | None:
+        """0 at a zero row, where the norm has none; likewise at a zero entry for p < 2."""
+        scale = np.where(values > 0, (self.p - 1) / np.where(values > 0, values, 1.0), 0.0)
+        if self.p == 2:
+            return scale, -scale
+        shares = np.abs(rows) / np.where(values > 0, values, 1.0)
+        return scale * np.where(shares > 0, shares, float(self.p < 2) and math.inf) ** (self.p - 2), -scale
+
     def penalty(self, weights: Array) -> Penalty:
         rows, columns = self.args[0].shape
         return Penalty(GroupNorm(rows, columns, weights, self.p), self.args[0])
@@ -136,6 +150,9 @@ class NormInf(Kink, RowReduction):
         signs = np.sign(rows) * (np.abs(rows) == values)
         shares: Array = signs / np.maximum(np.abs(signs).sum(axis=1, keepdims=True), 1)
         return shares
+
+    def row_hessians(self, rows: Array, values: Array, gradients: Array) -> tuple[Array, Array] | None:
+        return None
 
     def penalty(self, weights: Array) -> Penalty:
         rows, columns = self.args[0].shape

@@ -65,6 +65,11 @@ class McpRemainder(Remainder):
         slope: Array = saved
         return slope
 
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        x, lam, gamma = args
+        second: Array = (np.abs(x) < gamma * lam) * (-1 / gamma)
+        return second
+
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         lam, gamma = constants
         return self.bent_between(t, ZERO, gamma * lam, gamma**-1)
@@ -84,6 +89,11 @@ class ScadRemainder(Remainder):
         x, lam, a = args
         slope: Array = -np.sign(x) * np.clip((np.abs(x) - lam) / (a - 1), 0.0, lam)
         return slope
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        size, (lam, a) = np.abs(args[0]), args[1:]
+        second: Array = ((lam < size) & (size < a * lam)) / (1 - a)
+        return second
 
     def jet(self, t: Interval, *constants: Interval) -> Jet:
         lam, a = constants

@@ -52,6 +52,12 @@ class FixedPower(Curve):
             return np.zeros(self.shape)
         return 0.5 / saved if self.exponent == 0.5 else self.exponent * raised(args[0], self.exponent - 1)
 
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        p = self.exponent
+        if p in (0, 1, 2):
+            return np.asarray(2.0) if p == 2 else None
+        return -0.25 / (saved * args[0]) if p == 0.5 else p * (p - 1) * raised(args[0], p - 2)
+
     def simplified(self) -> Expression:
         if self.exponent == 0:
             return expand(Constant(1.0), self.shape)
@@ -105,6 +111,15 @@ class Power(Curve):
         else:
             slope = saved * np.log(np.where(base == 0, 1.0, base))
         return slope
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        base, p = args
+        if k == 0:
+            second: Array = p * (p - 1) * base ** np.where((p == 0) | (p == 1), 0.0, p - 2)
+        else:
+            logarithm = np.log(np.where(base == 0, 1.0, base))
+            second = saved * logarithm**2 if j else base ** (p - 1) * (1 + p * logarithm)
+        return second
 
     def simplified(self) -> Expression:
         exponent = scalar_of(self.args[1])

@@ -14,7 +14,7 @@ from ncmodel.atoms.powers import inv_pos, square
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.sums import Sum
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Atom, Known, RowReduction, Values, atom
+from ncmodel.expressions.atom import Atom, Known, RowReduction, Tangents, Values, atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (
     NONNEGATIVE,
@@ -49,6 +49,9 @@ class SumSquares(Atom):
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         factor = 2 * float(bar)
         return args[0] if factor == 1 else factor * args[0]
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        return [None if t is None else (2 * float(bar)) * t for t in tangents]
 
     def simplified(self) -> Expression:
         x = self.args[0]
@@ -103,6 +106,10 @@ class QuadForm(Atom):
         x, matrix = args
         gradient: Array = (2 * bar) * saved if self.symmetric else bar * (saved + matrix.T @ x)
         return gradient
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        tangent, matrix = tangents[0], args[1]
+        return [None if tangent is None else self.pullback(0, bar, [tangent, matrix], matrix @ tangent), None]
 
     def simplified(self) -> Expression:
         x, matrix = self.args
@@ -159,6 +166,12 @@ class QuadOverLin(Atom):
         gradient: Array = -bar * saved / y if k else (2 * bar / y) * x
         return gradient
 
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        (x, y), (dx, dy) = args, tangents
+        # The Hessian is (2 / y) B^T B, with B (dx, dy) = dx - x dy / y.
+        image = (2 * bar / y) * ((0.0 if dx is None else dx) - x * ((0.0 if dy is None else dy) / y))
+        return [image, -np.vdot(x, image) / y]
+
     def definition(self) -> Expression:
         return SumSquares(self.args[0]) * inv_pos(self.args[1])
 
@@ -181,6 +194,9 @@ class LogSumExp(RowReduction):
     def gradients(self, rows: Array, values: Array) -> Array:
         weights: Array = np.exp(rows - values)
         return weights
+
+    def row_hessians(self, rows: Array, values: Array, gradients: Array) -> tuple[Array, Array] | None:
+        return gradients, np.full(values.shape, -1.0)
 
     def convexity(self) -> int:
         return 1
@@ -214,6 +230,16 @@ class Prod(RowReduction):
         after[:, :-1] = rows[:, :0:-1].cumprod(axis=1)[:, ::-1]
         return before * after
 
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        """The product rule on the running products, again with no division."""
+        rows, tangent = args[0], tangents[0]
+        if tangent is None:
+            return [None]
+        (before, before_rate), (after, after_rate) = (
+            running_products(rows[:, ::step], tangent[:, ::step]) for step in (1, -1)
+        )
+        return [bar.reshape(-1, 1) * (before_rate * after[:, ::-1] + before * after_rate[:, ::-1])]
+
     def slopes(self, k: int, known: Known) -> Interval:
         return NONNEGATIVE if known[0].sign() == 1 else WHOLE
 
@@ -224,6 +250,17 @@ class Prod(RowReduction):
             spare += [rows[:, -1:]] * (count % 2)
             rows = rows[:, : count // 2] * rows[:, count // 2 : count // 2 * 2]
         return reshaped(math.prod(spare, start=rows), self.shape)
+
+
+def running_products(rows: Array, tangent: Array) -> tuple[Array, Array]:
+    """The product of the entries before each one, and its derivative along the tangent."""
+    products, rates = np.ones(rows.shape), np.zeros(rows.shape)
+    products[:, 1:], rates[:, 1:], reach = rows[:, :-1], tangent[:, :-1], 1
+    while reach < rows.shape[1]:  # a scan by doubling
+        rates[:, reach:] = rates[:, reach:] * products[:, :-reach] + products[:, reach:] * rates[:, :-reach]
+        products[:, reach:] = products[:, reach:] * products[:, :-reach]
+        reach *= 2
+    return products, rates
 
 
 @atom()

@@ -14,7 +14,7 @@ from ncmodel.expressions.atom import Atom, Known, Tangents, Values, atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import SIGNS, ZERO, Interval
 from ncmodel.expressions.shapes import require_matrix
-from ncmodel.linalg import decompose
+from ncmodel.linalg import decompose, spectral_slopes
 from ncmodel.linalg.lowrank import LowRank
 
 
@@ -67,6 +67,14 @@ class SingularValues(Spectrum):
     def factor(self, matrix: Array) -> tuple[Array, Array, Array]:
         return decompose.svd(matrix)
 
+    def aligned(self, tangents: Tangents, args: Values, saved: Any) -> Any:
+        assert tangents[0] is not None
+        return spectral_slopes.aligned_singular_vectors(args[0], saved[0], saved[1], tangents[0])
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        assert tangents[0] is not None
+        return [spectral_slopes.singular_hessian_times(args[0], saved[0], saved[1], bar, tangents[0])]
+
     def evaluate_data(self, *args: Any) -> Any:
         if isinstance(args[0], LowRank):
             return np.pad(np.sort(args[0].s)[::-1], (0, self.size - args[0].s.size))
@@ -84,6 +92,15 @@ class Eigenvalues(Spectrum):
     def factor(self, matrix: Array) -> tuple[Array, Array, Array]:
         values, vectors = decompose.eigh((matrix + matrix.T) / 2)
         return vectors, values, vectors.T
+
+    def aligned(self, tangents: Tangents, args: Values, saved: Any) -> Any:
+        assert tangents[0] is not None
+        vectors = spectral_slopes.aligned_eigenvectors(args[0], saved[0], tangents[0])
+        return vectors, vectors.T
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        assert tangents[0] is not None
+        return [spectral_slopes.eigen_hessian_times(args[0], saved[0], bar, tangents[0])]
 
     def span(self, known: Known) -> Interval:
         return known.eigenvalues(0)
@@ -113,6 +130,10 @@ class LogDet(Atom):
         lower = dpotri(saved, lower=True)[0]
         gradient: Array = bar * (lower + np.tril(lower, -1).T)
         return gradient
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        inverse, tangent = self.pullback(0, np.ones(()), args, saved), tangents[0]
+        return [None if tangent is None else -bar * (inverse @ ((tangent + tangent.T) / 2) @ inverse)]
 
     def definition(self) -> Expression:
         return sum(log(Eigenvalues(self.args[0])))

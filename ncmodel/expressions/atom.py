@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from ncmodel.arrays import Array, Shape
+from ncmodel.arrays import Array, Shape, length
 from ncmodel.errors import UsageError
 from ncmodel.expressions.constraints import as_constraints
 from ncmodel.expressions.data import dense
@@ -31,6 +31,7 @@ from ncmodel.expressions.text import Written, text
 
 Values = Sequence[Array]
 Tangents = Sequence[Array | None]  # None for an argument that does not move
+DIFFERENCE_STEP = 6e-6  # about eps**(1/3), which suits a central difference
 
 
 class Known(Protocol):
@@ -115,6 +116,42 @@ class Atom(Expression):
         moving = [(k, tangent) for k, tangent in enumerate(tangents) if tangent is not None]
         return one * float(sum(np.vdot(self.pullback(k, one, args, saved), t) for k, t in moving))
 
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        """The Hessian of <bar, node> times the tangents, argument by argument. None stands for zeros.
+
+        This default is for black boxes: it differences the node's own gradient, in its own arguments.
+        """
+        pairs = [(x, t) for x, t in zip(args, tangents, strict=True) if t is not None]
+        size, speed = (
+            math.hypot(*(length(np.ravel(each)) for each in side)) for side in zip(*pairs, strict=True)
+        )
+        if not speed:
+            return [None] * len(args)
+        step = DIFFERENCE_STEP * (size or 1.0) / speed
+
+        def gradients(share: float) -> list[Any]:
+            there = [x if t is None else x + share * t for x, t in zip(args, tangents, strict=True)]
+            record = self.forward(*there)[1] if share else saved
+            return [
+                self.pullback(k, bar, there, record) if a.degree else 0.0 for k, a in enumerate(self.args)
+            ]
+
+        ends = {share: gradients(share) for share in (step, -step)}
+        # On the edge of the domain only one side has a value.
+        inside = [share for share, found in ends.items() if all(np.isfinite(g).all() for g in found)]
+        first, second = (inside[0], 0.0) if len(inside) == 1 else (step, -step)
+        behind = ends[second] if second else gradients(0.0)
+        return [(a - b) / (first - second) for a, b in zip(ends[first], behind, strict=True)]
+
+    def aligned(self, tangents: Tangents, args: Values, saved: Any) -> Any:
+        """`saved`, for second derivatives along the tangents. Repeated eigenvalues need their own basis."""
+        return saved
+
+    @property
+    def is_black_box(self) -> bool:
+        """Whether its second derivatives come from differences."""
+        return type(self).hessian_times is Atom.hessian_times
+
     # Facts for the curvature calculus. Each default claims nothing.
 
     def definition(self) -> Expression | None:
@@ -170,6 +207,9 @@ class Linear(Atom):
         pairs = zip(tangents, self.args, strict=True)
         return self.evaluate(*(np.zeros(arg.shape) if t is None else t for t, arg in pairs))
 
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        return [None] * len(self.args)
+
     def span(self, known: Known) -> Interval:
         return image(self.evaluate, [known[0]], [self.args[0].shape])
 
@@ -205,6 +245,15 @@ class Multilinear(Atom):
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         parts = [self.evaluate(*args[:k], t, *args[k + 1 :]) for k, t in enumerate(tangents) if t is not None]
         return functools.reduce(np.add, parts)
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        products: list[Array | None] = [None] * len(args)
+        for j, tangent in enumerate(tangents):
+            for k, arg in enumerate(self.args):
+                if tangent is not None and j != k and arg.degree:
+                    part = self.pullback(k, bar, [*args[:j], tangent, *args[j + 1 :]], None)
+                    products[k] = part if products[k] is None else products[k] + part
+        return products
 
     def unsigned(self, *args: Any) -> Any:
         return self.coefficient_sign * self.evaluate(*(args if self.takes_operators else map(dense, args)))
@@ -242,12 +291,34 @@ class Elementwise(Atom):
         """The derivative in argument k, entry by entry."""
         raise NotImplementedError
 
+    def second_partial(self, j: int, k: int, args: Values, saved: Any) -> Array | None:
+        """The derivative in arguments j <= k, entry by entry; None if it is zero at every point."""
+        raise NotImplementedError
+
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         return unbroadcast(bar * self.partial(k, args, saved), self.args[k].shape)
 
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         parts = [t * self.partial(k, args, saved) for k, t in enumerate(tangents) if t is not None]
         return filled(functools.reduce(np.add, parts), self.shape)
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        return self.curved_pullback(self.weighted_seconds(bar, args, saved), tangents)
+
+    def weighted_seconds(self, bar: Array, args: Values, saved: Any) -> list[tuple[int, int, Array]]:
+        """(j, k, bar * second partial) for each pair j <= k of arguments with variables."""
+        moving = [k for k, arg in enumerate(self.args) if arg.degree]
+        seconds = ((j, k, self.second_partial(j, k, args, saved)) for j in moving for k in moving if j <= k)
+        return [(j, k, bar * second) for j, k, second in seconds if second is not None]
+
+    def curved_pullback(self, seconds: Sequence[tuple[int, int, Array]], tangents: Tangents) -> Tangents:
+        products: list[Array | None] = [None] * len(tangents)
+        for j, k, second in seconds:
+            for source, target in ((j, k),) if j == k else ((j, k), (k, j)):
+                if (tangent := tangents[source]) is not None:
+                    part = unbroadcast(second * tangent, self.args[target].shape)
+                    products[target] = part if products[target] is None else products[target] + part
+        return products
 
     def gain(self, k: int, known: Known) -> float:
         return math.sqrt((self.slopes(k, known) ** 2).unbroadcast(self.shape, self.args[k].shape).hull().hi)
@@ -266,6 +337,10 @@ class RowReduction(Atom):
         """The gradient of each row's number, given those numbers as a column."""
         raise NotImplementedError
 
+    def row_hessians(self, rows: Array, values: Array, gradients: Array) -> tuple[Array, Array] | None:
+        """(d, w): each row's Hessian is diag(d) + w g g^T, with w a column. None if it is always 0."""
+        raise NotImplementedError
+
     def evaluate(self, *args: Array) -> Array:
         return self.reduce(args[0]).reshape(self.shape)
 
@@ -276,6 +351,14 @@ class RowReduction(Atom):
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         change: Array = (self.gradients(args[0], saved.reshape(-1, 1)) * tangents[0]).sum(axis=1)
         return change.reshape(self.shape)
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        values, (tangent,) = saved.reshape(-1, 1), tangents
+        gradients = self.gradients(args[0], values)
+        if tangent is None or (hessians := self.row_hessians(args[0], values, gradients)) is None:
+            return [None]
+        along = np.einsum("ij,ij->i", gradients, tangent)[:, None]
+        return [bar.reshape(-1, 1) * (hessians[0] * tangent + (hessians[1] * along) * gradients)]
 
     def gain(self, k: int, known: Known) -> float:
         return math.sqrt(self.row_sums(self.slopes(0, known) ** 2).hull().hi)

@@ -37,6 +37,29 @@ class Linearization(Protocol):
         """g'(x) applied to a direction."""
 
 
+class Expansion(Protocol):
+    """f and g at one point, with their derivatives as matrices. Each is worked out when it is asked for."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def maps(self) -> Array: ...
+
+    def gradient(self) -> Array:
+        """Of f."""
+
+    def jacobian(self) -> Any:
+        """Of g: a dense array, or a CSR array with the same pattern at every point. Do not change it."""
+
+    def hessian(self, weight: float, multipliers: Array | None) -> Any:
+        """Of weight * f + <multipliers, g>, both triangles: dense, or CSR with one pattern likewise."""
+
+
+class Derivatives(Protocol):
+    def __call__(self, x: Array) -> Expansion: ...
+
+
 @dataclass(frozen=True)
 class Coupling:
     """outer(g(x)[rows]). Its certificate is a pair (p, q) with p in the subdifferential of outer at g - q.
@@ -126,6 +149,10 @@ class Composite:
     entry_name: Callable[[int], str] = lambda index: f"x[{index}]"
     # Averages the entries of a vector that a symmetric variable ties together; None if there are none.
     symmetrize: Callable[[Array], Array] | None = None
+    # (x, weight, multipliers) -> (d -> the Hessian of weight * f + <multipliers, g> at x, times d).
+    hessian_product: Callable[[Array, float, Array | None], Callable[[Array], Array]] | None = None
+    # The Jacobian and the Hessian as matrices; None if they would not fit. The first call may be slow.
+    derivatives: Callable[[], Derivatives | None] = lambda: None
 
     @property
     def rows(self) -> int:

@@ -15,6 +15,7 @@ from ncmodel.compiler import curvature
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.tape import Tape
 from tests.compiler.curvature.sampling import Samples, box, flat, resolved
+from tests.expressions.second_order import check_hessian_product
 
 V, M, S = (4,), (3, 4), (3, 3)
 P = np.array([[2.0, -1, 0, 3], [0, 1, 4, 0], [1, 0, -2, 1], [0, 2, 0, 1]])
@@ -177,6 +178,14 @@ def test_derivatives(name, case):
         gradient = trace.pullback([np.asarray(seed)])
         assert [np.shape(part) for part in gradient] == list(case.shapes)
         assert flat(gradient) @ flat(direction) == pytest.approx(np.vdot(seed, change), rel=1e-6, abs=1e-7)
+
+
+@every_case
+def test_second_derivatives(name, case):
+    variables, expr, rng = built(name, case)
+    for form in (expr, resolved(expr)):
+        assert not any(node.is_black_box for node in walk([form]) if node.args and node.degree)
+        check_hessian_product(form, variables, rng)
 
 
 @every_case

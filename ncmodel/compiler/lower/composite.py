@@ -67,6 +67,7 @@ class CompositeForm(Lowered):
             few_squares=functools.cache(lambda: None if rows or saddles else few_squares(smooth, layout)),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
+            hessian_product=self.oracle.hessian_product,
         )
         self.signature = (
             self.layout.size,
@@ -123,7 +124,15 @@ class CompositeForm(Lowered):
     def with_entropy_in_h(self, moved: Moved) -> Composite:
         maps = self.oracle.roots[1] if self.groups else None
         evaluate = Oracle(moved.smooth, maps, self.layout)
-        return replace(self.problem, evaluate=evaluate, h=moved.h, restrict=None, few_squares=lambda: None)
+        return replace(
+            self.problem,
+            evaluate=evaluate,
+            h=moved.h,
+            restrict=None,
+            few_squares=lambda: None,
+            hessian_product=evaluate.hessian_product,
+            derivatives=lambda: None,
+        )
 
     def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:
         return self.starter(values, rng, scatter)

@@ -19,6 +19,7 @@ from ncmodel.compiler.model.terms import matrix_of
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
+from ncmodel.expressions.hessian import HessianProduct
 from ncmodel.expressions.tape import Tape
 from ncmodel.expressions.text import text
 from ncmodel.proximal import ProxFunction, Separable
@@ -56,6 +57,12 @@ class Oracle:
 
     def __call__(self, x: Array) -> Evaluation:
         return Evaluation(self, x)
+
+    def hessian_product(self, x: Array, weight: float, multipliers: Array | None) -> Callable[[Array], Array]:
+        """d -> the Hessian of weight * f + <multipliers, g> at x, times d."""
+        seeds: list[Any] = [np.float64(weight) if weight else None, multipliers]
+        product = HessianProduct(self(x).trace, seeds[: len(self.roots)])
+        return lambda direction: self.pack(product(self.unpack(direction)))
 
 
 class RememberingOracle(Oracle):
@@ -129,7 +136,8 @@ def restriction(
         own = Separable(
             index.size, *(field[index] if isinstance(field, np.ndarray) else field for field in fields)
         )
-        return Composite(Oracle(part, None, Layout([z])), own)
+        oracle = Oracle(part, None, Layout([z]))
+        return Composite(oracle, own, hessian_product=oracle.hessian_product)
 
     return restrict
 

@@ -44,6 +44,9 @@ class Magnitude(Atom):
         assert tangents[0] is not None
         return tangents[0]
 
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        return [None] * len(self.args)
+
     def span(self, known: Known) -> Interval:
         return known[0]
 

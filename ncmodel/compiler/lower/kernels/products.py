@@ -14,7 +14,7 @@ from ncmodel.arrays import Array
 from ncmodel.atoms.reductions import QuadForm
 from ncmodel.compiler.lower.kernels.memo import Memo
 from ncmodel.compiler.model.terms import matrix_and_vector, matrix_of
-from ncmodel.expressions.atom import Atom, Linear, Values
+from ncmodel.expressions.atom import Atom, Linear, Tangents, Values
 from ncmodel.expressions.expression import Expression
 
 SYMMETRIC_FROM = 500  # rows; below, the matrix is in the cache and SciPy's BLAS is not worth importing
@@ -114,6 +114,11 @@ class SymmetricForm(Atom):
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         gradient: Array = (2 * bar) * saved
         return gradient
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        return [
+            None if t is None else self.symv(2 * float(bar), self.matrix, t, lower=True) for t in tangents
+        ]
 
 
 def has_one_thread() -> bool:

@@ -48,6 +48,9 @@ class BlockSquares(Atom):
         change: Array = 2 * np.add.reduceat(saved * tangents[0], self.starts)
         return change
 
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        return [None if t is None else self.pullback(0, bar, args, t) for t in tangents]
+
 
 class Mixture(Linear):
     """weights @ v, where the weights' last axis runs along v."""

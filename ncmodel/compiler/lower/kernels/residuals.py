@@ -15,7 +15,7 @@ from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.compiler.lower.kernels.memo import Memo
 from ncmodel.compiler.model.terms import matrix_and_vector
-from ncmodel.expressions.atom import Atom, Values
+from ncmodel.expressions.atom import Atom, Tangents, Values
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
@@ -82,6 +82,14 @@ class FactorResidual(Atom):
         gradient *= 2 * self.weight * bar
         return gradient
 
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        left, right = args
+        dl, dr = (np.zeros(x.shape) if t is None else t for x, t in zip(args, tangents, strict=True))
+        across, down = dr @ right.T, left.T @ dl
+        in_left = dl @ (right @ right.T) + left @ (across + across.T) - self.target @ dr.T
+        in_right = (left.T @ left) @ dr + (down + down.T) @ right - dl.T @ self.target
+        return [2 * self.weight * bar * part for part in (in_left, in_right)]
+
 
 class TallResidual(Atom):
     """weight * |A @ x - b|^2 = weight * (x'A'A x - 2 b'A x + |b|^2), for many more rows than columns."""
@@ -120,6 +128,11 @@ class TallResidual(Atom):
             saved[0] if isinstance(saved, tuple) else saved @ self.matrix
         )
         return gradient
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        (t,) = tangents
+        image = (self.matrix @ t) @ self.matrix if self.expansion is None else self.expansion[0] @ t
+        return [(2 * self.weight * bar) * image]
 
 
 def independent_gram(matrix: Array) -> Array | None:
