@@ -30,6 +30,7 @@ CONVERGED, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
 _SOLVE_OPTIONS = (
     "solver",
     "variant",
+    "engine",
     "tol",
     "feas_tol",
     "max_tol",
@@ -94,12 +95,20 @@ def _run(arguments: argparse.Namespace) -> int:
     unknowns, constraints = sum(variable.size for variable in problem.variables()), len(problem.constraints)
     if arguments.json:
         print(
-            json.dumps({"ok": True, "solver": plan.solver, "unknowns": unknowns, "constraints": constraints})
+            json.dumps(
+                {
+                    "ok": True,
+                    "solver": plan.solver,
+                    "engine": plan.engine,
+                    "unknowns": unknowns,
+                    "constraints": constraints,
+                }
+            )
         )
     else:
         print(
             f"{shown(arguments.model)}: ok. {unknowns:,} unknown{'s' * (unknowns != 1)}, "
-            f"{constraints:,} constraint{'s' * (constraints != 1)}, solver {plan.solver}."
+            f"{constraints:,} constraint{'s' * (constraints != 1)}, solver {plan.solver} ({plan.engine})."
         )
     return CONVERGED
 
@@ -195,6 +204,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", metavar="NAME=FILE", help="replace a data or param by a file", **repeatable)
     add("--solver", metavar="NAME", help="a method, such as AIPP or AIP.QP, in place of the one chosen")
     add("--variant", metavar="NAME", help="fast (the default), relaxed or static")
+    add("--engine", metavar="NAME", help="an algorithm of the fast variant: quasi-newton, newton or interior")
     add("--tol", type=_positive, metavar="X", help="absolute bound on the stationarity residual")
     add("--feas-tol", type=_positive, metavar="X", help="absolute bound on the constraints' residual")
     add("--max-tol", type=_positive, metavar="X", help="absolute bound on an inner maximum's residual")

@@ -53,11 +53,14 @@ class Problem(Statement):
     def status(self) -> str | None:
         return None if self.result is None else self.result.status
 
-    def compile(self, solver: str | None = None, variant: str | None = None) -> Plan:
+    def compile(
+        self, solver: str | None = None, variant: str | None = None, engine: str | None = None
+    ) -> Plan:
         """The plan, without solving. The variant is "fast" unless it is given here or in `options`."""
         with self._located():
             plan, lowered, _ = self._compile(solver, variant)
             check_method_options(plan, lowered, self._method_options())
+            plan._request(Settings(engine=self.options.get("engine") if engine is None else engine).engine)
             return plan
 
     def _method_options(self) -> dict[str, Any]:
@@ -81,6 +84,7 @@ class Problem(Statement):
         solver: str | None = None,
         *,
         variant: str | None = None,
+        engine: str | None = None,
         tol: float | None = None,
         feas_tol: float | None = None,
         max_tol: float | None = None,
@@ -111,6 +115,7 @@ class Problem(Statement):
             warm_start,
             verbose,
             callback,
+            engine,
         )
         chosen: dict[str, Any] = self.options | {
             name: value for name, value in zip(NAMES, given, strict=True) if value is not None

@@ -34,6 +34,7 @@ class Result:
     hits: int = 1  # how many starts ended at this answer
     runs: list[Result] = field(default_factory=list)  # one for each start, best first
     distinct: list[Result] = field(default_factory=list)  # the best run at each distinct converged answer
+    engine: str = ""  # the algorithm that took the last step; `solver` names the method that it serves
 
     @property
     def converged(self) -> bool:
@@ -48,6 +49,7 @@ class Result:
     def __repr__(self) -> str:
         return (
             f"Result(status={self.status!r}, value={self.value:.8g}, solver={self.solver!r}, "
+            f"engine={self.engine!r}, "
             f"stationarity={self.stationarity:.3g}, feasibility={self.feasibility:.3g}, "
             f"iterations={self.iterations})"
         )

@@ -11,6 +11,7 @@ from ncmodel.errors import SolverError
 SPECTRAL = ("AICG", "D.AICG")
 SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S", *SPECTRAL)
 VARIANTS = ("fast", "static", "relaxed")
+ENGINES = ("quasi-newton", "newton", "interior", "proximal-gradient", "factored", "acg")
 
 
 def known_name(kind: str, name: Any, known: tuple[str, ...]) -> str:

@@ -19,6 +19,7 @@ from ncmodel.expressions.graph import walk
 from ncmodel.expressions.text import text
 from ncmodel.proximal import OnEigenvalues, OnSingularValues
 from ncmodel.solvers.oracles import MapBounds
+from ncmodel.solvers.state import Choice
 
 WIDTH = 80
 MOST_ROWS = 30
@@ -52,6 +53,27 @@ class Plan:
     ) -> None:
         self._lowered, self._stated = lowered, constraints
         self.solver, self.variant, self.reasons = solver, variant, reasons
+        self._requested: Choice | None = None
+
+    def _request(self, engine: str | None) -> None:
+        """Raises if the engine cannot take the model."""
+        self._requested = None if engine is None else self._choose(engine)
+
+    def _choose(self, engine: str | None) -> Choice:
+        return self._lowered.method(self.solver, self.variant).engine(self._lowered.problem, engine)
+
+    @cached_property
+    def _choice(self) -> Choice:
+        return self._requested or self._choose(None)
+
+    @property
+    def engine(self) -> str:
+        """The algorithm that starts. Another may take over: `Result.engine` names the one that finished."""
+        return self._choice.engine
+
+    @property
+    def engine_reason(self) -> str:
+        return self._choice.reason
 
     @cached_property
     def _bound(self) -> Bound:
@@ -119,6 +141,8 @@ class Plan:
         return {
             "solver": self.solver,
             "variant": self.variant,
+            "engine": self.engine,
+            "engine_reason": self.engine_reason,
             "m": finite_or_none(self.m),
             "M": finite_or_none(self.M),
             "convex": self.convex,
@@ -132,14 +156,15 @@ class Plan:
 
     def __str__(self) -> str:
         verdict = "convex" if self.convex else "not proved convex"
-        lines = [f"Plan: {self.solver} ({self.variant})   (m, M) = ({self.m:.4g}, {self.M:.4g})   {verdict}"]
+        method = f"{self.solver} ({self.variant}, {self.engine})"
+        lines = [f"Plan: {method}   (m, M) = ({self.m:.4g}, {self.M:.4g})   {verdict}"]
         terms = [(t.text, t.tag, f"{t.m:.4g}", f"{t.M:.4g}", t.basis) for t in self.terms]
         lines += table(("term", "tag", "m", "M", "basis"), terms)
         lines += table(("constraint", "role"), [(c.text, c.role) for c in self.constraints])
         values = ", ".join(f"{name}\0=\0{value:.4g}" for name, value in self.parameters.items())
         sections = {
             "Steps": self.steps,
-            "Method": self.reasons,
+            "Method": [*self.reasons, f"Engine {self.engine}: {self.engine_reason}."],
             "Parameters": [values],
             "Guarantee": [self.guarantee],
         }

@@ -73,7 +73,7 @@ def page(*parts: str) -> str:
 def plan_html(plan: Any) -> str:
     verdict = badge("convex", "good") if plan.convex else badge("not proved convex")
     return page(
-        f"<p><b>Plan: {words(plan.solver)}</b> ({words(plan.variant)})&emsp;"
+        f"<p><b>Plan: {words(plan.solver)}</b> ({words(plan.variant)}, {words(plan.engine)})&emsp;"
         f"(m, M) = ({number(plan.m)}, {number(plan.M)})&emsp;{verdict}</p>",
         table(
             {"term": "code", "tag": "", "m": "number", "M": "number", "basis": ""},
@@ -104,7 +104,8 @@ def result_html(result: Any) -> str:
     answers = [(number(run.value, 8), run.hits, run.start) for run in result.distinct if len(result.runs) > 1]
     return page(
         f"<p>{badge(result.status, 'good' if result.converged else 'bad')}&emsp;"
-        f"<b>value {number(result.value, 8)}</b>&emsp;{words(result.solver)} ({words(result.variant)})</p>",
+        f"<b>value {number(result.value, 8)}</b>&emsp;"
+        f"{words(result.solver)} ({words(result.variant)}, {words(result.engine)})</p>",
         f"<p>{words(result.message)}</p>",
         table({"residual": "", "value": "number", "tolerance": "number", "met": ""}, checked),
         table(

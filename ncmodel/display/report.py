@@ -33,7 +33,7 @@ class Report:
         self.fields: dict[str, Any] = {"format": RESULT_FORMAT}
         for field in (
             "status", "converged", "message", "value", "solver", "stationarity", "feasibility",
-            "max_residual", "tol", "feas_tol", "max_tol", "iterations", "solve_time",
+            "max_residual", "tol", "feas_tol", "max_tol", "iterations", "solve_time", "engine",
         ):  # fmt: skip
             self.fields[field] = getattr(result, field)
         self.variables: dict[str, Any] = {}
@@ -61,7 +61,9 @@ class Report:
         lines = [
             f"status        {fields['status']}",
             f"objective     {fields['value']:.10g}",
-            "solver        {solver}, {iterations} iterations in {solve_time:.2f} s".format_map(fields),
+            "solver        {solver} ({engine}), {iterations} iterations in {solve_time:.2f} s".format_map(
+                fields
+            ),
         ]
         for label, residual, tolerance in (
             ("stationarity", fields["stationarity"], fields["tol"]),

@@ -55,6 +55,7 @@ def result_of(attempt: Attempt, job: Job, sign: float, names: Mapping[str, Varia
         solution.history | {"value": sign * solution.history["value"]},
         {name: scalar_or_array(point[v]) for name, v in names.items() if v in point},
         attempt.number,
+        engine=solution.engine or "none",
     )
 
 

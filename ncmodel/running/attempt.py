@@ -69,7 +69,7 @@ class Job:
         run = Run(
             lowered.problem, start, settings.tolerances(), settings.options, settings.seed + number, given
         )
-        run.multipliers, run.memory = warm.multipliers, warm.memory
+        run.multipliers, run.memory, run.engine = warm.multipliers, warm.memory, settings.engine
         self.look_ahead(run, warm.trail)
         if lowered.model.contradiction or not lowered.model.variables:
             solution = self.settled(run)

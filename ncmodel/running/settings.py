@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
+from ncmodel.compiler.dispatch import ENGINES, known_name
 from ncmodel.errors import SolverError
 from ncmodel.solvers.driver import Progress
 from ncmodel.solvers.state import Tolerances
@@ -28,6 +29,7 @@ class Settings:
     warm_start: bool = True
     verbose: bool = False
     callback: Callable[[Progress], object] | None = None
+    engine: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -37,6 +39,8 @@ class Settings:
         for name in ("max_iters", "starts"):
             self.require(name, Real, "a positive whole number", lambda value: value >= 1 and value % 1 == 0)
         self.require("seed", Integral, "a whole number >= 0", lambda value: value >= 0)
+        if self.engine is not None:
+            object.__setattr__(self, "engine", known_name("engine", self.engine, ENGINES))
         if self.callback is not None and not callable(self.callback):
             raise SolverError("callback must be a function of one argument, the progress.")
         if self.executor is not None and not hasattr(self.executor, "submit"):

@@ -24,6 +24,7 @@ def solve(
     solver: str | None = None,
     *,
     variant: str = "fast",
+    engine: str | None = None,
     tol: float | None = None,
     feas_tol: float | None = None,
     max_tol: float | None = None,
@@ -50,5 +51,5 @@ def solve(
             "AIPP" if kinds <= {"max"} else "AIP.AL" if variant == "fast" or "max" not in kinds else "AIP.QP"
         )
         solver += ".S" if "max" in kinds or problem.saddles else ""
-    run = Run(problem, x, tolerances, options, seed)
+    run = Run(problem, x, tolerances, options, seed, engine=engine)
     return run_method(solver, variant, run, Limits(max_iters, time_limit, callback))

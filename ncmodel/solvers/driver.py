@@ -45,6 +45,7 @@ class Solution:
     seconds: float
     history: dict[str, Array]
     interrupted: bool = False  # by Ctrl-C; the caller stores the point, then raises
+    engine: str = ""  # the algorithm that took the last step
 
 
 def drive(
@@ -101,6 +102,7 @@ def drive(
         time.perf_counter() - began,
         history,
         interrupted,
+        run.running,
     )
 
 

@@ -42,6 +42,7 @@ def run_method(solver: str, variant: str, run: Run[Composite], limits: Limits) -
     chosen = method(solver, variant)
     shared = ("tol", "feas_tol", "max_tol", "max_iters", "time_limit", "callback", "seed")
     check_options(f"{solver} ({variant})", chosen, run.options, shared)
+    run.running = chosen.engine(run.problem, run.engine).engine
     solution = drive(run, chosen.steps(run), refute, limits)
     solution.solver = solution.solver or solver
     return solution

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Generic, Literal, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from ncmodel.arrays import Array
+from ncmodel.errors import SolverError
 
 Status: TypeAlias = Literal[
     "converged", "user_limit", "stalled", "infeasible", "locally_infeasible", "unbounded"
@@ -68,6 +70,8 @@ class Run(Generic[ProblemT]):
     multipliers: Array | None = None  # of the last solve
     memory: dict[str, Any] = field(default_factory=dict)
     counts: Counts = field(default_factory=Counts)
+    engine: str | None = None  # the one that the user asks for
+    running: str = ""  # the engine that takes the steps now; the method keeps it true
 
 
 @dataclass
@@ -108,6 +112,23 @@ def shown_as(steps: Steps, show: Callable[[Iterate], Iterate]) -> Steps:
         yield show(iterate)
 
 
+class Choice(NamedTuple):
+    engine: str
+    reason: str
+
+
+ACG = "the thesis's method solves each prox subproblem by accelerated composite gradient steps"
+
+
+def only_engine(engine: str, reason: str, problem: Any, requested: str | None) -> Choice:
+    """For a method with one engine."""
+    if requested not in (None, engine):
+        raise SolverError(
+            f"The engine {requested!r} cannot run here: this method takes the model by {engine!r} alone."
+        )
+    return Choice(engine, reason)
+
+
 @dataclass(frozen=True)
 class Method:
     """A method yields once for each trial step of its innermost loop, and returns its outcome."""
@@ -120,3 +141,5 @@ class Method:
     guarantee: Callable[[Any], str] = lambda problem: "Only the certificate holds."
     # For the plan: parameters that are measured at the start, at the cost of a few gradients.
     first_values: Callable[[Run[Any]], dict[str, float]] = lambda run: {}
+    # The engine that starts on a problem, given the one asked for. Raises `SolverError` if that cannot run.
+    engine: Callable[[Any, str | None], Choice] = partial(only_engine, "acg", ACG)

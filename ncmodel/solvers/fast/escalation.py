@@ -29,9 +29,12 @@ NEWTON_AFTER = 50
 class Escalation:
     def __init__(self, sub: Subproblem, second_order: bool) -> None:
         """`second_order` asks for Newton's method at once, where it can be had."""
+        second_order = sub.run.engine == "newton" or second_order
         self.sub, self.steps, self._is_eager = sub, 0, second_order
         self._rescale_at: float = RESCALE_AFTER if sub.point.x.size > scaling.SMALL else math.inf
         self._newton_at: float = 0 if second_order else NEWTON_AFTER
+        if sub.run.engine == "quasi-newton":
+            self._newton_at = math.inf
         self._plan = self._towards_newton()
         self.second_order = False
 
@@ -91,6 +94,7 @@ class Escalation:
         if sub.lagrangian.scale is not scale:
             core = NewtonCore(sub, fit)
         core.take_over(is_dense)
+        sub.run.running = "newton"
         self._rescale_at, self.second_order = math.inf, True
 
     def _active_part(self, core: NewtonCore) -> tuple[Any, list[Any]]:

@@ -6,7 +6,7 @@ import math
 from functools import partial
 
 from ncmodel.errors import SolverError
-from ncmodel.solvers.fast import stiff_squares, whitening, working_set
+from ncmodel.solvers.fast import choice, stiff_squares, whitening, working_set
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Method, Run, Steps
@@ -102,6 +102,7 @@ METHODS = {
         partial(parameters, solver),
         guarantee,
         partial(first_values, solver),
+        choice.first_engine,
     )
     for solver in SOLVERS
 }

@@ -16,7 +16,7 @@ from ncmodel.solvers.spectral.certificate import refute
 from ncmodel.solvers.spectral.factored import assemble, suits
 from ncmodel.solvers.spectral.frame import require_room
 from ncmodel.solvers.spectral.problem import SpectralProblem
-from ncmodel.solvers.state import Method, Run
+from ncmodel.solvers.state import Choice, Method, Run, only_engine
 
 SOLVERS = ("AICG", "D.AICG")
 
@@ -27,7 +27,9 @@ def method(solver: str, variant: str) -> Method:
             raise SolverError(f"Unknown {kind} {name!r}. Choose from {', '.join(known)}.")
     doubly, relaxed = solver == "D.AICG", variant == "relaxed"
     if variant == "fast":
-        return Method(partial(fast.steps, doubly=doubly), {}, _fast_parameters, _fast_guarantee)
+        return Method(
+            partial(fast.steps, doubly=doubly), {}, _fast_parameters, _fast_guarantee, engine=_fast_engine
+        )
 
     def parameters(problem: SpectralProblem) -> dict[str, float]:
         settings = aicg.settle(problem, doubly, relaxed, {})
@@ -47,6 +49,7 @@ def run_method(solver: str, variant: str, run: Run[SpectralProblem], limits: Lim
     check_options(f"{solver} ({variant})", chosen, run.options, ("tol", "max_iters", "time_limit", "seed"))
     if run.start is not None and run.start.shape != run.problem.shape:
         raise ShapeError(f"The start has shape {run.start.shape}, not {run.problem.shape}.")
+    run.running = chosen.engine(run.problem, run.engine).engine
     solution = drive(run, chosen.steps(run), refute, limits)
     solution.solver, iterate = solver, solution.iterate
     if isinstance(iterate.x, tuple):
@@ -57,6 +60,15 @@ def run_method(solver: str, variant: str, run: Run[SpectralProblem], limits: Lim
     elif iterate.x is None:
         iterate.x = LowRank.zeros(run.problem.shape)
     return solution
+
+
+def _fast_engine(problem: SpectralProblem, requested: str | None) -> Choice:
+    if suits(problem):
+        reason = "few entries are read, so the matrix stays in factors, which Newton steps polish"
+        return only_engine("factored", reason, problem, requested)
+    return only_engine(
+        "proximal-gradient", "each step is one decomposition of the matrix", problem, requested
+    )
 
 
 def _fast_parameters(problem: SpectralProblem) -> dict[str, float]:
