@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from ncmodel.arrays import Array, length
+from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.fast.feasibility import is_feasible, least_violation
-from ncmodel.solvers.fast.point import Point
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.state import Iterate
 
 FAR = 1e14  # times the problem's own lengths: a fall that lasts this far counts as endless

@@ -14,11 +14,11 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
-from ncmodel.solvers.fast.costs import DENSE_RATE, factor_cost, product_cost
-from ncmodel.solvers.fast.derivatives import hessian_diagonal, hessian_times, local_units
-from ncmodel.solvers.fast.newton import NewtonCore
-from ncmodel.solvers.fast.probing import MOST_ENTRIES, OutOfReach
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
+from ncmodel.solvers.fast.newton.colouring import MOST_ENTRIES, OutOfReach
+from ncmodel.solvers.fast.newton.costs import DENSE_RATE, factor_cost, product_cost
+from ncmodel.solvers.fast.newton.second_order import hessian_diagonal, hessian_times, local_units
+from ncmodel.solvers.fast.newton.semismooth import NewtonCore
 from ncmodel.solvers.oracles import LeastSquares
 
 NEWTON_STEPS = 20  # that a solve is expected to need

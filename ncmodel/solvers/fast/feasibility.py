@@ -12,10 +12,10 @@ import numpy as np
 from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.base import ProxFunction, ProxPoint
 from ncmodel.proximal.separable import Separable
+from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.fast.escalation import Escalation
-from ncmodel.solvers.fast.penalties import Level, violations
-from ncmodel.solvers.fast.point import Point
-from ncmodel.solvers.fast.subproblem import Start, Subproblem
+from ncmodel.solvers.fast.multipliers.levels import Level, violations
+from ncmodel.solvers.fast.multipliers.workspace import Start, Subproblem
 from ncmodel.solvers.oracles import Composite, Coupling, Linearization
 from ncmodel.solvers.state import Iterate, Run
 from ncmodel.solvers.tolerances import term_sizes

@@ -6,7 +6,7 @@ import math
 from functools import partial
 
 from ncmodel.errors import SolverError
-from ncmodel.solvers.fast import choice, stiff_squares, whitening, working_set
+from ncmodel.solvers.fast import choice, engines
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Method, Run, Steps
@@ -47,13 +47,7 @@ def steps(solver: str, run: Run[Composite]) -> Steps:
         smoothing.aim_at_directional(
             run, smoothing.DIRECTIONAL.check("directional", run.options["directional"])
         )
-
-    def solve(run: Run[Composite]) -> Steps:
-        if working_set.applies(run.problem):
-            return working_set.steps(run)
-        return Strategy(run, hold_multipliers=solver.startswith("AIP.QP")).steps()
-
-    return whitening.steps(run, partial(stiff_squares.steps, solve=solve))
+    return engines.steps(run, hold_multipliers=solver.startswith("AIP.QP"))
 
 
 def parameters(solver: str, problem: Composite) -> dict[str, float]:

@@ -11,10 +11,10 @@ import numpy as np
 from ncmodel.arrays import Array, inner, length
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
-from ncmodel.solvers.fast.conjugate import lower_point
-from ncmodel.solvers.fast.multipliers import MultiplierLoop
-from ncmodel.solvers.fast.point import noise, rise
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.descent.point import noise, rise
+from ncmodel.solvers.fast.multipliers.loop import MultiplierLoop
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
+from ncmodel.solvers.fast.newton.conjugate import lower_point
 from ncmodel.solvers.state import Iterate
 
 NUDGE = 1e-2

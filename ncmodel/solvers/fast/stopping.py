@@ -10,7 +10,7 @@ import numpy as np
 from ncmodel.arrays import EPS, Array, length
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.tolerances import RELATIVE, term_sizes
 

@@ -13,10 +13,10 @@ from ncmodel.errors import DomainError
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.feasibility import Finding, least_violation
-from ncmodel.solvers.fast.multipliers import Ending, MultiplierLoop
-from ncmodel.solvers.fast.penalties import violations
+from ncmodel.solvers.fast.multipliers.levels import violations
+from ncmodel.solvers.fast.multipliers.loop import Ending, MultiplierLoop
+from ncmodel.solvers.fast.multipliers.workspace import Start, Subproblem, Warmth
 from ncmodel.solvers.fast.second_look import FreshStart, better_start, finds_lower
-from ncmodel.solvers.fast.subproblem import Start, Subproblem, Warmth
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Outcome, Run, Steps
 from ncmodel.solvers.tolerances import RELATIVE, set_defaults

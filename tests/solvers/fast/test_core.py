@@ -6,9 +6,9 @@ import scipy.optimize
 
 from ncmodel.proximal import CallableProx, OnEigenvalues, Separable, Simplex
 from ncmodel.solvers import solve
-from ncmodel.solvers.fast.core import Core
-from ncmodel.solvers.fast.point import Nonsmooth, Point
-from ncmodel.solvers.fast.quasi_newton import FullMemory, LimitedMemory
+from ncmodel.solvers.fast.descent.core import Core
+from ncmodel.solvers.fast.descent.point import Nonsmooth, Point
+from ncmodel.solvers.fast.quasi_newton.bfgs import FullMemory, LimitedMemory
 from ncmodel.solvers.oracles import LeastSquares
 from ncmodel.solvers.state import Counts
 from tests.solvers.fast.problems import differences, distance, l1, plain, rosenbrock, times

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ncmodel.solvers.fast.masked_gram import MaskedGram
+from ncmodel.solvers.fast.quasi_newton.masked_gram import MaskedGram
 
 
 def test_updates_follow_rows_and_masks():

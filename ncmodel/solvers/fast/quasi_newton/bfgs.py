@@ -10,10 +10,10 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner
 from ncmodel.proximal.base import ProxJacobian, ProxPoint
-from ncmodel.solvers.fast.masked_gram import MaskedGram
-from ncmodel.solvers.fast.point import Nonsmooth, Point, slope
+from ncmodel.solvers.fast.descent.point import Nonsmooth, Point, slope
+from ncmodel.solvers.fast.quasi_newton.masked_gram import MaskedGram
+from ncmodel.solvers.fast.quasi_newton.secant_jacobian import SecantJacobian
 from ncmodel.solvers.fast.scaling import SMALL
-from ncmodel.solvers.fast.secant_jacobian import SecantJacobian
 
 PAIRS = 10
 MOST_ENTRIES = 20_000_000  # in the pairs; very large problems keep fewer

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array
-from ncmodel.solvers.fast.newton_system import long_rows
-from ncmodel.solvers.fast.probing import MOST_ENTRIES
+from ncmodel.solvers.fast.newton.colouring import MOST_ENTRIES
+from ncmodel.solvers.fast.newton.system import long_rows
 
 DENSE_RATE = 2e4  # flops in a microsecond, for products and factors of dense matrices
 SPARSE_RATE = 4e3  # the same for a sparse factor, with its flops counted within the envelope

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array
 from ncmodel.proximal.base import ProxJacobian
-from ncmodel.solvers.fast.probing import MOST_ENTRIES, OutOfReach
+from ncmodel.solvers.fast.newton.colouring import MOST_ENTRIES, OutOfReach
 
 Solver = Callable[[Array], Array]
 

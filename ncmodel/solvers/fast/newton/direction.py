@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, inner
-from ncmodel.solvers.fast.newton_system import NewtonSystem
-from ncmodel.solvers.fast.point import Nonsmooth
-from ncmodel.solvers.fast.probing import OutOfReach
+from ncmodel.solvers.fast.descent.point import Nonsmooth
+from ncmodel.solvers.fast.newton.colouring import OutOfReach
+from ncmodel.solvers.fast.newton.system import NewtonSystem
 
 RESOLVES = 4
 

@@ -7,8 +7,8 @@ from typing import Literal
 
 from ncmodel.arrays import length
 from ncmodel.solvers.fast import scaling
-from ncmodel.solvers.fast.point import Point
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.descent.point import Point
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 
 
 class RoundWatch:

@@ -12,8 +12,8 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner
 from ncmodel.solvers import moves
-from ncmodel.solvers.fast.point import Point
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.descent.point import Point
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 
 RISE = 1e-8  # of the value: what a difference step aims at
 WORTHWHILE = 1e-8  # of the value: the least gain that counts

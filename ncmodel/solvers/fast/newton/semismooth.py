@@ -14,14 +14,14 @@ import numpy as np
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.proximal.jacobians import Diagonal
-from ncmodel.solvers.fast.core import Core, Trial
-from ncmodel.solvers.fast.derivatives import Hessian, Jacobians, local_units
-from ncmodel.solvers.fast.newton_step import NewtonStep
-from ncmodel.solvers.fast.newton_system import NewtonSystem
-from ncmodel.solvers.fast.path_search import Sample, search
-from ncmodel.solvers.fast.point import Point, rise, slope
-from ncmodel.solvers.fast.probing import OutOfReach
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.descent.core import Core, Trial
+from ncmodel.solvers.fast.descent.point import Point, rise, slope
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
+from ncmodel.solvers.fast.newton.colouring import OutOfReach
+from ncmodel.solvers.fast.newton.direction import NewtonStep
+from ncmodel.solvers.fast.newton.path_search import Sample, search
+from ncmodel.solvers.fast.newton.second_order import Hessian, Jacobians, local_units
+from ncmodel.solvers.fast.newton.system import NewtonSystem
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import LeastSquares
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
-from ncmodel.solvers.fast.point import Nonsmooth, Oracle, Point, noise, rise, slope
-from ncmodel.solvers.fast.safety_net import accelerated
-from ncmodel.solvers.fast.walls import Walls
+from ncmodel.solvers.fast.descent.point import Nonsmooth, Oracle, Point, noise, rise, slope
+from ncmodel.solvers.fast.descent.safety_net import accelerated
+from ncmodel.solvers.fast.descent.walls import Walls
 
 Trial = tuple[Point, bool]  # a point, and whether the method moved to it
 

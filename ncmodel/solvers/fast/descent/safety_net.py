@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ncmodel.arrays import Array, inner
 from ncmodel.proximal.base import ProxPoint
-from ncmodel.solvers.fast.point import Nonsmooth, Oracle, Point, noise, rise
+from ncmodel.solvers.fast.descent.point import Nonsmooth, Oracle, Point, noise, rise
 from ncmodel.solvers.thesis.acg import ACG
 
 

@@ -13,13 +13,13 @@ from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.calculus import SupportFunction
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
-from ncmodel.solvers.fast.core import Core, first_curvature
+from ncmodel.solvers.fast.descent.core import Core, first_curvature
+from ncmodel.solvers.fast.descent.point import Nonsmooth, Point
+from ncmodel.solvers.fast.descent.walls import Walls
 from ncmodel.solvers.fast.equilibration import has_own_row_weights
-from ncmodel.solvers.fast.lagrangian import Envelope, Lagrangian
-from ncmodel.solvers.fast.penalties import Level, row_weights, violations
-from ncmodel.solvers.fast.point import Nonsmooth, Point
-from ncmodel.solvers.fast.quasi_newton import QuasiNewton, quasi_newton
-from ncmodel.solvers.fast.walls import Walls
+from ncmodel.solvers.fast.multipliers.lagrangian import Envelope, Lagrangian
+from ncmodel.solvers.fast.multipliers.levels import Level, row_weights, violations
+from ncmodel.solvers.fast.quasi_newton.bfgs import QuasiNewton, quasi_newton
 from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import Run
 from ncmodel.solvers.tolerances import term_slopes

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from ncmodel.arrays import EPS, Array, inner, length
-from ncmodel.solvers.fast.core import Core, first_curvature
-from ncmodel.solvers.fast.point import Nonsmooth, Oracle, Point
-from ncmodel.solvers.fast.quasi_newton import quasi_newton
+from ncmodel.solvers.fast.descent.core import Core, first_curvature
+from ncmodel.solvers.fast.descent.point import Nonsmooth, Oracle, Point
+from ncmodel.solvers.fast.quasi_newton.bfgs import quasi_newton
 from ncmodel.solvers.moves import unit
 from ncmodel.solvers.oracles import Saddle
 from ncmodel.solvers.state import Counts

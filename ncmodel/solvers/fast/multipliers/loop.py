@@ -13,12 +13,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
+from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.fast.divergence import Divergence
 from ncmodel.solvers.fast.escalation import Escalation
-from ncmodel.solvers.fast.point import Point
-from ncmodel.solvers.fast.round_watch import RoundWatch
+from ncmodel.solvers.fast.multipliers.round_watch import RoundWatch
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.fast.stopping import Stopping
-from ncmodel.solvers.fast.subproblem import Subproblem
 from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.tolerances import term_sizes
 

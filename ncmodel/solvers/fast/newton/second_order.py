@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array, inner, length
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
-from ncmodel.solvers.fast.point import Point
-from ncmodel.solvers.fast.probing import Prober
-from ncmodel.solvers.fast.subproblem import Subproblem
+from ncmodel.solvers.fast.descent.point import Point
+from ncmodel.solvers.fast.multipliers.workspace import Subproblem
+from ncmodel.solvers.fast.newton.colouring import Prober
 from ncmodel.solvers.oracles import LeastSquares
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.base import ProxJacobian, ProxPoint
-from ncmodel.solvers.fast.point import Nonsmooth
+from ncmodel.solvers.fast.descent.point import Nonsmooth
 
 
 class SecantJacobian(ProxJacobian):

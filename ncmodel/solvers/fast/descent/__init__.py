@@ -1,0 +1,1 @@
+"""AIPP's outer loop, which accepts the points that an engine proposes, and ACG as its safety net."""

@@ -1,0 +1,1 @@
+"""The multiplier loop: rounds on the augmented Lagrangian, and the penalties between them."""

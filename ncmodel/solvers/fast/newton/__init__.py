@@ -1,0 +1,1 @@
+"""The Newton engine: steps from the exact second derivatives."""
