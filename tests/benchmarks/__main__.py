@@ -6,6 +6,7 @@ import sys
 
 BENCHMARKS = {
     "compare": "ncmodel and the installed peers on the suite's cases (the default)",
+    "composite": "everyday fits at default settings, beside skglm, scikit-learn, Pymanopt and SciPy",
     "oracles": "a compiled value and gradient against the hand-written one",
     "scaling": "time and memory against the number of nonzeros, up to a million variables",
     "path": "a warm regularisation path against cold solves",
