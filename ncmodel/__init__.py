@@ -26,6 +26,7 @@ from ncmodel.atoms.elementwise import (
     tan,
     tanh,
 )
+from ncmodel.atoms.inverses import det, inv, log_abs_det, matrix_frac, solve, tr_inv
 from ncmodel.atoms.layout import bmat, concatenate, diag, hstack, reshape, stack, transpose, vec, vstack
 from ncmodel.atoms.maxima import max, max_over, maximum, min, minimum, sum_largest
 from ncmodel.atoms.norms import abs, neg, norm, norm1, norm2, norm_inf, pos, tv
@@ -33,6 +34,7 @@ from ncmodel.atoms.penalties import mcp, scad
 from ncmodel.atoms.powers import inv_pos, power, sqrt, square
 from ncmodel.atoms.products import einsum, kron, matmul, outer, vdot
 from ncmodel.atoms.reductions import log_sum_exp, prod, quad_form, quad_over_lin, sum_squares
+from ncmodel.atoms.special import log_normcdf, loggamma, normcdf
 from ncmodel.atoms.spectral import eigenvalues, lambda_max, lambda_min, log_det, normNuc, sigma, sigma_max
 from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
 from ncmodel.atoms.tags import constraint, indicator, prox, smooth, spectral
@@ -76,11 +78,12 @@ __all__ = [
     "Minimize", "NcmodelError", "NcmodelWarning", "Parameter", "ParameterError", "ParseError", "Plan",
     "Problem", "Result", "ShapeError", "SolverError", "UsageError", "Variable", "__version__", "abs", "asin",
     "atan", "bmat", "concatenate", "constraint", "cos", "cosh", "cumsum", "custom_prox", "custom_smooth",
-    "diag", "diff", "eigenvalues", "einsum", "elementwise", "entr", "erf", "exp", "hstack", "huber",
-    "indicator", "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min", "load", "log", "log1p", "log_det",
-    "log_sum_exp", "logistic", "matmul", "max", "max_over", "maximize", "maximum", "mcp", "mean", "min",
-    "minimize", "minimum", "multiply", "neg", "norm", "norm1", "norm2", "normNuc", "norm_inf", "outer",
-    "parse", "pos", "power", "prod", "prox", "quad_form", "quad_over_lin", "rel_entr", "reshape", "scad",
-    "sigma", "sigma_max", "sigmoid", "sin", "sinh", "smooth", "spectral", "sqrt", "square", "stack", "sum",
-    "sum_largest", "sum_squares", "tan", "tanh", "trace", "transpose", "tv", "vdot", "vec", "vstack",
+    "det", "diag", "diff", "eigenvalues", "einsum", "elementwise", "entr", "erf", "exp", "hstack", "huber",
+    "indicator", "inv", "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min", "load", "log", "log1p",
+    "log_abs_det", "log_det", "log_normcdf", "log_sum_exp", "loggamma", "logistic", "matmul", "matrix_frac",
+    "max", "max_over", "maximize", "maximum", "mcp", "mean", "min", "minimize", "minimum", "multiply", "neg",
+    "norm", "norm1", "norm2", "normNuc", "norm_inf", "normcdf", "outer", "parse", "pos", "power", "prod",
+    "prox", "quad_form", "quad_over_lin", "rel_entr", "reshape", "scad", "sigma", "sigma_max", "sigmoid",
+    "sin", "sinh", "smooth", "solve", "spectral", "sqrt", "square", "stack", "sum", "sum_largest",
+    "sum_squares", "tan", "tanh", "tr_inv", "trace", "transpose", "tv", "vdot", "vec", "vstack",
 ]  # fmt: skip

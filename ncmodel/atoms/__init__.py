@@ -3,6 +3,7 @@
 from ncmodel.atoms import (  # noqa: F401
     arithmetic,
     elementwise,
+    inverses,
     layout,
     maxima,
     norms,
@@ -11,6 +12,7 @@ from ncmodel.atoms import (  # noqa: F401
     powers,
     products,
     reductions,
+    special,
     spectral,
     sums,
     tags,

@@ -6,12 +6,13 @@ import functools
 import math
 import string
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.atoms.elementwise import asin, atan, entr, erf, exp, huber, log, log1p, logistic
+from ncmodel.atoms.inverses import det, inv, log_abs_det
 from ncmodel.atoms.layout import concatenate, reshape, stack, transpose
 from ncmodel.atoms.maxima import max, maximum, min, minimum
 from ncmodel.atoms.norms import norm
@@ -19,7 +20,8 @@ from ncmodel.atoms.numpy_layout import broadcast_to, diagonal, fixed, flat
 from ncmodel.atoms.powers import sqrt
 from ncmodel.atoms.products import einsum
 from ncmodel.atoms.reductions import log_sum_exp, prod, sum_squares
-from ncmodel.atoms.spectral import eigenvalues, sigma
+from ncmodel.atoms.special import loggamma
+from ncmodel.atoms.spectral import eigenvalues, log_det, sigma
 from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
 from ncmodel.errors import DomainError, ShapeError, UsageError
 from ncmodel.expressions.atom import as_operand, as_operands
@@ -28,7 +30,7 @@ from ncmodel.expressions.leaves import Constant, scalar_of
 from ncmodel.expressions.registry import NUMPY, numpy_function
 from ncmodel.expressions.shapes import as_axes, broadcast, described, reduced_shape, require_matrix
 
-LOG2, LOG10, ROOT2 = math.log(2), math.log(10), math.sqrt(2)
+LOG2, LOG10 = math.log(2), math.log(10)
 
 
 def log_add_exp(a: Expression, b: Expression) -> Any:
@@ -68,7 +70,8 @@ ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "arccosh": lambda x: log(x + sqrt(x**2 - 1)),
     "arctanh": lambda x: (log1p(x) - log1p(-x)) / 2,
     "erfc": lambda x: 1 - erf(x),
-    "ndtr": lambda x: (1 + erf(x / ROOT2)) / 2,
+    "gamma": lambda x: exp(loggamma(x)),
+    "betaln": lambda a, b: loggamma(a) + loggamma(b) - loggamma(a + b),
     "logit": lambda x: log(x) - log1p(-x),
     "log_expit": lambda x: -logistic(-x),
     "xlogy": x_log,
@@ -164,17 +167,27 @@ def cross(a: Any, b: Any) -> Expression:
 @numpy_function()
 def matrix_power(a: Expression, n: int) -> Expression:
     require_matrix("matrix_power", a, square=True)
-    if not isinstance(n, (int, np.integer)) or n < 0:
-        raise DomainError(f"matrix_power of an expression needs a whole n >= 0, not {n!r}.", a)
+    if not isinstance(n, (int, np.integer)):
+        raise DomainError(f"matrix_power needs a whole n, not {n!r}.", a)
+    if n < 0:
+        return matrix_power(inv(a), -n)
     if n < 2:
         return a if n else Constant(np.eye(len(a)))
     half = matrix_power(a, n // 2)
     return half @ half @ a if n % 2 else half @ half
 
 
+class SignAndLogarithm(NamedTuple):
+    sign: Expression
+    logabsdet: Expression
+
+
 @numpy_function()
-def solve(a: Any, b: Expression) -> Expression:
-    return dot(np.linalg.inv(fixed(a, "The matrix of numpy.linalg.solve")), b)
+def slogdet(a: Expression) -> SignAndLogarithm:
+    if getattr(a, "PSD", False):
+        return SignAndLogarithm(Constant(1.0), log_det(a))
+    logarithm = log_abs_det(a)
+    return SignAndLogarithm(det(a) * exp(-logarithm), logarithm)
 
 
 @numpy_function()

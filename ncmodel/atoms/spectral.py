@@ -113,6 +113,8 @@ class Eigenvalues(Spectrum):
 class LogDet(Atom):
     """Of the symmetric part; undefined unless that is positive definite."""
 
+    inverts, needs_definite = 0, True
+
     def forward(self, *args: Array) -> tuple[Array, Any]:
         from scipy.linalg.lapack import dpotrf
 

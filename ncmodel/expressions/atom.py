@@ -55,6 +55,8 @@ class Atom(Expression):
 
     takes_operators: ClassVar[bool] = False  # its constant arguments may be sparse or linear operators
     nonsmooth: ClassVar[bool] = False
+    inverts: ClassVar[int | None] = None  # the matrix argument at which a start should not be singular
+    needs_definite: ClassVar[bool] = False  # it has a value only where that argument is positive definite
     basis: str = "declared"  # of the bounds that `declared` gives
 
     def __init__(self, args: Sequence[Expression], shape: Shape) -> None:

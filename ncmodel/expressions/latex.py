@@ -40,6 +40,13 @@ NOTATION = {
     "lambda_max": r"\lambda_{\max}\left(@\right)",
     "lambda_min": r"\lambda_{\min}\left(@\right)",
     "log_det": r"\log\det\left(@\right)",
+    "det": r"\det\left(@\right)",
+    "inv": r"{\left(@\right)^{-1}}",
+    "log_abs_det": r"\log\left|\det\left(@\right)\right|",
+    "tr_inv": r"\operatorname{tr}\left(\left(@\right)^{-1}\right)",
+    "loggamma": r"\log\Gamma\left(@\right)",
+    "normcdf": r"\Phi\left(@\right)",
+    "log_normcdf": r"\log\Phi\left(@\right)",
     "trace": r"\operatorname{tr}\left(@\right)",
 }
 NORM_ORDERS = {"fro": "F", "nuc": "*", "inf": r"\infty"}

@@ -26,11 +26,20 @@ ADVICE = {
     **dict.fromkeys(("less", "greater"), STRICT),
     **dict.fromkeys(JUMPS, "It jumps, and a model must be continuous."),
     **dict.fromkeys(("sort", "partition", "median"), "For the k largest entries, use sum_largest(x, k)."),
-    **dict.fromkeys(("det", "slogdet"), "For a positive definite matrix, use log_det(X)."),
     **dict.fromkeys(("eig", "eigh", "eigvals"), "For a symmetric matrix, use eigenvalues(X)."),
-    "inv": "Add a variable Y and the constraint X @ Y == eye(n).",
+    "pinv": "For a matrix of full column rank, use solve(X.T @ X, X.T).",
     "count_nonzero": "For sparsity, use norm1, mcp or scad.",
     "not_equal": NOT_EQUAL,
+}
+# SciPy's functions that are no ufuncs turn their argument into numbers at once. These are the atoms for them.
+INSTEAD_OF_SCIPY = {
+    **{name: f"{name}(X) or numpy.linalg.{name}(X)" for name in ("inv", "det")},
+    **dict.fromkeys(("solve", "cho_factor", "lu_factor"), "solve(A, b) or numpy.linalg.solve(A, b)"),
+    "cdf": "normcdf((x - loc) / scale) for the normal distribution",
+    "sf": "normcdf((loc - x) / scale) for the normal distribution",
+    "logcdf": "log_normcdf((x - loc) / scale) for the normal distribution",
+    "logsf": "log_normcdf((loc - x) / scale) for the normal distribution",
+    **dict.fromkeys(("pdf", "logpdf", "pmf", "logpmf"), "the density's formula, in exp, log and loggamma"),
 }
 IGNORED = ("casting", "subok", "copy", "optimize")  # they never change a float64 result
 FEW_ENTRIES, TOO_MANY_ENTRIES = 30, 100_000  # to take an expression apart into
@@ -107,12 +116,10 @@ def as_object_array(x: Any) -> Array:
             x,
         )
     whole = not x.shape or outermost.startswith("scipy.sparse")
-    if not whole and outermost.startswith("scipy"):
-        raise UsageError(
-            f"SciPy's {callers[-1][1]} needs numbers, not the expression {text(x)}: "
-            "use ncmodel's atoms, such as log_sum_exp and norm.",
-            x,
-        )
+    if outermost.startswith("scipy.stats") or (not whole and outermost.startswith("scipy")):
+        name = callers[-1][1]
+        instead = INSTEAD_OF_SCIPY.get(name, "ncmodel's atoms, such as log_sum_exp and norm")
+        raise UsageError(f"SciPy's {name} needs numbers, not the expression {text(x)}: use {instead}.", x)
     if not whole and x.size > FEW_ENTRIES:
         message = (
             f"NumPy takes {text(x)} of shape {x.shape} apart into single entries, which is slow. "
@@ -134,6 +141,9 @@ def library_callers() -> list[tuple[str, str]]:
     while frame and (module := frame.f_globals.get("__name__", "")).startswith(
         ("numpy.", "scipy.", "pandas.")
     ):
-        found.append((module, frame.f_code.co_name))
+        name = frame.f_code.co_name
+        if name == "wrapper":  # SciPy's decorators keep the function that the user called as f
+            name = getattr(frame.f_locals.get("f"), "__name__", name)
+        found.append((module, name))
         frame = frame.f_back
     return found

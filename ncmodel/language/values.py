@@ -244,8 +244,10 @@ def _cost(node: Any, args: list[Any]) -> tuple[float, float]:
     made = max(
         [node.size] + [arg.size for arg, is_sparse in zip(node.args, sparse, strict=True) if is_sparse]
     )
-    if kind in ("SingularValues", "Eigenvalues", "LogDet"):
+    if kind in ("SingularValues", "Eigenvalues"):
         return made, node.args[0].size * min(node.args[0].shape) / 5
+    if (inverted := getattr(node, "inverts", None)) is not None:
+        return made, sum(arg.size for arg in node.args) * node.args[inverted].shape[-1] / 5
     return made, 0 if kind == "Index" else sum(stored)
 
 

@@ -60,6 +60,9 @@ np.column_stack([x, Y, [1, 2, 3]]); np.dstack([X, X]); np.block([[X, c], [x, 1]]
 np.split(z, [2])[1]; np.array_split(Y, 3, axis=1)[0]; np.hsplit(Y, 2)[1]; np.vsplit(Y, 3)[2]
 np.hstack([x, y]); np.vstack([x, y]); np.stack([x, y]); np.concatenate([x, y], dtype=float)
 np.ones_like(Y) * np.size(Y) * np.ndim(T) * np.shape(z)[0] * Y + np.zeros_like(Y)
+np.linalg.inv(X); np.linalg.solve(X, x); np.linalg.det(X); np.linalg.matrix_power(X, -2)
+np.linalg.slogdet(X)[1]; np.linalg.slogdet(X).sign * t
+sp.gammaln(Y); sp.loggamma(Y); sp.gamma(Y); sp.betaln(x, y); sp.log_ndtr(Y)
 np.matvec(Y.T, X); np.vecmat(x, T)
 """
 FORMULAS = [
@@ -89,10 +92,10 @@ def test_every_registered_function_is_tried():
     [
         ("np.sign(x)", nc.UsageError, "continuous"),
         ("np.sort(x)", nc.UsageError, "sum_largest"),
-        ("np.linalg.det(X)", nc.UsageError, "log_det"),
+        ("np.linalg.pinv(X)", nc.UsageError, "solve"),
         ("np.fft.fft(x)", nc.UsageError, "custom_smooth"),
         ("np.linalg.svd(X)", nc.UsageError, "sigma"),
-        ("np.linalg.solve(X, x)", nc.UsageError, "fixed numbers"),
+        ("np.linalg.solve(X, x[:2])", nc.ShapeError, "row of b"),
         ("np.where(x >= 0, x, 0)", nc.UsageError, "Piecewise"),
         ("np.sum(x, dtype=int)", nc.UsageError, "dtype="),
         ("np.sum(x, where=[True, False, True])", nc.UsageError, "where="),

@@ -40,6 +40,14 @@ def symmetric(f, X):
     return f(X + X.T + 13 * np.eye(3))
 
 
+def nonsingular(f, X, *others):
+    return f(X - 7 * np.eye(3), *others)
+
+
+def matrix_frac(X, Q):
+    return np.vdot(X, np.linalg.solve(Q, X))
+
+
 def mcp(x, lam, gamma):
     return np.where(abs(x) <= gamma * lam, lam * abs(x) - x**2 / (2 * gamma), gamma * lam**2 / 2)
 
@@ -78,6 +86,9 @@ CASES = {
     "sigmoid": given(scipy.special.expit),
     "logistic": given(peer(cp.logistic), curves=1),
     "erf": given(scipy.special.erf),
+    "loggamma": given(scipy.special.gammaln, within=POSITIVE, curves=1),
+    "normcdf": given(scipy.special.ndtr),
+    "log_normcdf": given(scipy.special.log_ndtr, curves=-1),
     "entr": given(peer(cp.entr), within=POSITIVE, curves=-1),
     "kl_div": given(scipy.special.kl_div, shapes=(M, V), within=POSITIVE, curves=1),
     "rel_entr": given(scipy.special.rel_entr, shapes=(M, M), within=POSITIVE, curves=1),
@@ -135,6 +146,15 @@ CASES = {
     "lambda_max": [Case(peer(cp.lambda_max), (S,), symmetric, curves=1)],
     "lambda_min": [Case(lambda X: np.linalg.eigvalsh(X)[0], (S,), symmetric, curves=-1)],
     "log_det": [Case(lambda X: np.linalg.slogdet(X)[1], (S,), symmetric, curves=-1)],
+    "tr_inv": [Case(peer(cp.tr_inv), (S,), symmetric, curves=1)],
+    "matrix_frac": [
+        Case(matrix_frac, (s, S), lambda f, X, Y: f(X, Y + Y.T + 13 * np.eye(3)), curves=1) for s in ((3,), M)
+    ]
+    + given(matrix_frac, (P @ P.T,), shapes=(V,), curves=1),
+    "inv": [Case(np.linalg.inv, (S,), nonsingular)],
+    "solve": [Case(np.linalg.solve, s, nonsingular) for s in [(S, (3,)), (S, M)]],
+    "det": [Case(np.linalg.det, (s,)) for s in ((1, 1), (2, 2), S, (2, 4, 4))],
+    "log_abs_det": [Case(lambda X: np.linalg.slogdet(X)[1], (S,), nonsingular)],
 }
 OF_CONSTRAINTS = {"indicator", "constraint", "max_over"}
 every_case = pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ncmodel.atoms.arithmetic import combine
+from ncmodel.atoms.inverses import TraceOfInverse
 from ncmodel.atoms.spectral import LogDet
 from ncmodel.compiler.absorb.absorber import Absorber
 from ncmodel.compiler.absorb.assembly import Assembly
@@ -39,7 +40,7 @@ def absorb(model: Model) -> Absorbed:
     absorber = Absorber(layout)
     roots = [smooth, *(part.argument for part in model.parts)]
     nodes = walk(roots, lambda node: node.degree <= 2 or isinstance(node, Magnitude))
-    positive = {node.args[0] for node in nodes if isinstance(node, LogDet)}
+    positive = {node.args[0] for node in nodes if isinstance(node, (LogDet, TraceOfInverse))}
     absorber.edges = steep_edges(nodes, layout)
     absorber.absorb(model.parts, needs_bounds(nodes), positive)
     for power in absorber.add_edges(nodes):

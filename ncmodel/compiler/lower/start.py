@@ -15,7 +15,7 @@ from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import combine
 from ncmodel.atoms.norms import Pos
 from ncmodel.atoms.reductions import SumSquares
-from ncmodel.atoms.spectral import Eigenvalues, LogDet, Spectrum
+from ncmodel.atoms.spectral import Eigenvalues, Spectrum
 from ncmodel.compiler.lower.oracles import Oracle
 from ncmodel.compiler.model.layout import Layout
 from ncmodel.compiler.model.terms import substitute, written_as
@@ -46,7 +46,7 @@ class Starter:
         self.roots, self.layout, self.h, self.auxiliaries, self.held = roots, layout, h, auxiliaries, held
         self.atoms = [node for node in walk(roots, lambda node: node.degree <= 1) if isinstance(node, Atom)]
         self.restricted = [
-            node for node in self.atoms if node.degree > 1 and (node.domain() or isinstance(node, LogDet))
+            node for node in self.atoms if node.degree > 1 and (node.domain() or node.inverts is not None)
         ]
 
     def __call__(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Array:
@@ -93,11 +93,11 @@ class Starter:
 
     def guesses(self, x: Array, unset: Sequence[Variable]) -> list[Array]:
         """Ones, or the identity where spectra count, for the variables that have no start."""
-        spectral = any(isinstance(node, (LogDet, Spectrum)) for node in self.atoms)
+        spectral = any(isinstance(node, Spectrum) or node.inverts is not None for node in self.atoms)
         guess = x.copy()
         for v in unset:
-            is_matrix = spectral and v.ndim == 2
-            guess[self.layout.slices[v]] = np.eye(v.shape[0], v.shape[1]).ravel() if is_matrix else 1.0
+            filling = np.eye(v.shape[-2], v.shape[-1]) if spectral and v.ndim > 1 else 1.0
+            guess[self.layout.slices[v]] = np.broadcast_to(filling, v.shape).ravel()
         return [guess] if unset else []
 
     @cached_property
@@ -158,8 +158,10 @@ class Starter:
 
 def gaps(node: Atom, margin: float) -> list[Expression]:
     """Expressions that are <= 0 when the node's arguments lie that far inside its domain."""
-    if isinstance(node, LogDet):
-        return [margin - Eigenvalues(node.args[0])]
+    if node.inverts is not None:  # where any nonsingular matrix would do, a definite one is looked for
+        stack = node.args[node.inverts]
+        matrices = [stack[at] for at in np.ndindex(stack.shape[:-2])] if stack.ndim > 2 else [stack]
+        return [margin - Eigenvalues(matrix) for matrix in matrices]
     found = []
     for k, lower, upper in node.domain():
         room = min(margin, (upper - lower) / 4)
