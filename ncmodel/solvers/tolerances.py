@@ -1,18 +1,151 @@
-"""Default tolerances that are free of scale: a fixed fraction of the sizes met at the start."""
+"""Default tolerances that are free of scale: a fixed share of the sizes at a point.
+
+`set_defaults` gives a method something to aim at from its start. Only `tolerances_at` the answer count.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
+from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite, Linearization
-from ncmodel.solvers.state import Run
+from ncmodel.solvers.state import Run, Tolerances
 
 RELATIVE = 1e-7
 NAMES = ("tol", "feas_tol", "max_tol")
+SMALL_VIOLATION = 1e-6  # users compare a violation with 1, however large the terms are
+SECANT = (
+    1e-4  # the share of x over which the gradient is differenced; a jump in it then counts 1e-3 of itself
+)
+HELD = 100.0  # slopes against a bound count up to this many times the others: that of sqrt at 0 is infinite
+_FACTORS = np.random.default_rng(0).uniform(0.5, 1.5, 4093) * np.resize([1.0, -1.0, -1.0], 4093)
+
+
+def scrambled(vector: Array) -> Array:
+    """Each entry times a fixed factor of about 1 or -1, which keeps the terms of a sum from cancelling."""
+    factors = _FACTORS[: vector.size] if vector.size <= _FACTORS.size else np.resize(_FACTORS, vector.size)
+    product: Array = factors * vector
+    return product
+
+
+class Scale:
+    """The sizes of the terms that the residuals add up at x. Each is measured when it is first asked for."""
+
+    def __init__(
+        self,
+        run: Run[Composite],
+        x: Array,
+        multipliers: Array | None = None,
+        maximizers: Sequence[Array] = (),
+        at: Linearization | None = None,
+    ) -> None:
+        self.run, self.problem, self.x = run, run.problem, x
+        self.multipliers, self.maximizers = multipliers if run.problem.couplings else None, maximizers
+        self.at = run.problem.evaluate(x) if at is None else at
+
+    def gradient_at(self, x: Array, at: Linearization, multipliers: Array | None) -> Array:
+        """Of the Lagrangian, with the maximisers held."""
+        self.run.counts.gradient_calls += 1
+        gradient = at.pullback(1.0, multipliers)
+        for saddle, y in zip(self.problem.saddles, self.maximizers, strict=False):
+            gradient += saddle.gradient(x, y)[1]
+        return gradient
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.gradient_at(self.x, self.at, self.multipliers)
+
+    @cached_property
+    def units(self) -> Array:
+        """|x|. An entry at 0 has no digits to count, so x is taken as no shorter than min(1, |start|)."""
+        extent = max(length(self.x), length(np.asarray(self.run.start, float)))
+        units: Array = np.maximum(np.abs(self.x), min(extent or 1.0, 1.0) / math.sqrt(self.x.size))
+        return units
+
+    @cached_property
+    def held(self) -> Array:
+        """A mask of the entries that the gradient presses against their bounds."""
+        h, x = self.problem.h, self.x
+        if h.is_zero:
+            return np.zeros(x.size, bool)
+        lower, upper = h.bounds()
+        held: Array = ((x <= lower) & ~(self.gradient < 0)) | ((x >= upper) & ~(self.gradient > 0))
+        return held
+
+    @cached_property
+    def forces(self) -> Array:
+        """For each entry, the size of the slopes that balance: those of f, of h and of the couplings."""
+        forces: Array = np.abs(self.gradient)
+        if self.multipliers is not None and self.multipliers.any():
+            forces = np.maximum(
+                forces, np.abs(self.gradient_at(self.x, self.at, scrambled(self.multipliers)))
+            )
+        return forces
+
+    @cached_property
+    def bend(self) -> Array:
+        """For each entry, about |H| |x|: the size of the terms that cancel inside the gradient."""
+        problem, x = self.problem, self.x
+        lower, upper = problem.h.bounds()
+        move = np.where(self.held, 0.0, SECANT * scrambled(self.units))
+        move = tied(problem, np.where((x + move < lower) | (x + move > upper), -move, move))
+        for share in (1.0, -1.0, 1e-4):  # the edge of an atom's domain may be close
+            near = np.minimum(np.maximum(x + share * move, lower), upper)
+            at = problem.evaluate(near)
+            if math.isfinite(at.value):
+                change = np.abs(self.gradient_at(near, at, self.multipliers) - self.gradient)
+                return np.where(np.isfinite(change), change, 0.0) / abs(share * SECANT)
+        return np.zeros(x.size)
+
+    def slope(self, with_bend: bool = True) -> float:
+        """The scale of the stationarity residual."""
+        sizes = self.forces + self.bend if with_bend else self.forces
+        free = length(sizes[~self.held])
+        return min(HELD * free, length(sizes)) if free < math.inf else 0.0
+
+    @cached_property
+    def rows(self) -> Array:
+        """The scale of each row's residual."""
+        return np.maximum(term_sizes(self.x, self.at), np.abs(self.at.pushforward(scrambled(self.units))))
+
+    def rows_of(self, *kinds: str) -> Array:
+        """A mask."""
+        mask = np.zeros(self.problem.rows, bool)
+        for coupling in self.problem.couplings:
+            mask[coupling.rows] = coupling.kind in kinds
+        return mask
+
+
+def tolerances_at(
+    run: Run[Composite], x: Array, multipliers: Array | None = None, value: float | None = None
+) -> Tolerances:
+    """The run's tolerances, with the automatic ones measured at x. It costs three gradients.
+
+    `value` is the whole objective at x, and f(x) by default. Entries at their bounds should be exactly so.
+    """
+    scale, found, problem = Scale(run, x, multipliers), replace(run.tolerances), run.problem
+    value = scale.at.value if value is None else value
+    if "tol" in found.automatic:
+        found.tol = RELATIVE * (scale.slope() or 1.0)
+    for name, kinds in (("feas_tol", ("constraint", "lifted")), ("max_tol", ("max",))):
+        if name not in found.automatic or (name == "max_tol" and problem.saddles):
+            continue
+        rows = scale.rows_of(*kinds)
+        size = (length(scale.rows[rows]) or 1.0) if rows.any() else 0.0
+        allowed = RELATIVE * size
+        if multipliers is not None and (price := length(multipliers[rows])) > 0:
+            # A residual q moves the objective by up to |p| |q|.
+            allowed = min(allowed, max(10 * RELATIVE * abs(value) / price, 1e-3 * allowed))
+        if scale.rows_of("constraint")[rows].any():
+            allowed = min(allowed, max(SMALL_VIOLATION * max(1.0, math.sqrt(rows.size) / 10), 1e-12 * size))
+        setattr(found, name, allowed)
+    return found
 
 
 def set_defaults(run: Run[Composite], known: tuple[Array, Linearization, Array] | None = None) -> None:
@@ -33,10 +166,9 @@ def set_defaults(run: Run[Composite], known: tuple[Array, Linearization, Array] 
 
 
 def term_sizes(x: Array, at: Linearization, constants: float = 1.0) -> Array:
-    """For each row of g, the size of the terms that it adds up. Random signs keep them from cancelling."""
-    signs = np.random.default_rng(0).uniform(0.5, 1.5, x.size) * np.resize([1.0, -1.0, -1.0], x.size)
+    """For each row of g, the size of the terms that it adds up."""
     linear = at.pushforward(x)
-    sizes: Array = np.maximum(np.abs(linear), np.abs(at.pushforward(signs * x)))
+    sizes: Array = np.maximum(np.abs(linear), np.abs(at.pushforward(scrambled(x))))
     return np.nan_to_num(np.maximum(sizes, constants * np.abs(at.maps)), posinf=0.0)
 
 
