@@ -110,6 +110,9 @@ class Multiply(Multilinear, Elementwise):
         self.shape = broadcast(operation, (a, b), warn)
         self.attach((a, b))
 
+    def polynomial_degree(self) -> float:
+        return self.args[0].degree + self.args[1].degree
+
     def evaluate(self, *args: Array) -> Array:
         product: Array = args[0] * args[1]
         return product

@@ -35,6 +35,10 @@ class Index(Rearrangement):
 
     def __init__(self, x: Expression, key: tuple[Any, ...]) -> None:
         self.key = key
+        if len(key) == 1 and type(key[0]) is int and x.shape and -x.shape[0] <= key[0] < x.shape[0]:
+            self.is_basic, self.shape = True, x.shape[1:]  # x[t], as loops write it
+            self.attach((x,))
+            return
         self.is_basic = not any(isinstance(part, np.ndarray) for part in key)
         try:
             phantom = np.ndarray(x.shape, bool, b"\0", strides=(0,) * x.ndim)  # any size, in no memory
@@ -261,6 +265,8 @@ def index_parts(part: Any, x: Expression) -> tuple[Any, ...]:
 
 @operator("[]")
 def index(x: Expression, key: Any) -> Expression:
+    if type(key) is int:
+        return Index(x, (key,))
     parts = [p for part in (key if isinstance(key, tuple) else (key,)) for p in index_parts(part, x)]
     node = Index(x, tuple(parts))  # NumPy checks the masks' shapes
     masks = [isinstance(part, np.ndarray) and part.dtype == bool and part.ndim > 0 for part in parts]

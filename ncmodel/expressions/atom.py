@@ -203,7 +203,10 @@ class Linear(Atom):
     """
 
     def polynomial_degree(self) -> float:
-        return max([arg.degree for arg in self.args])
+        degree = 0.0
+        for arg in self.args:  # several times faster than max, for the two arguments of an operator
+            degree = arg.degree if arg.degree > degree else degree
+        return degree
 
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
         pairs = zip(tangents, self.args, strict=True)
@@ -370,7 +373,13 @@ class RowReduction(Atom):
         return entries.total(rows, (1,)).moved((rows[0], 1), lambda end: end.reshape(self.shape))
 
 
+NO_OPTIONS: dict[str, Any] = {}
+SMALL_INTEGERS = {n: Constant(n) for n in range(-2, 5)}  # exponents, mostly
+
+
 def as_operand(item: Any) -> Expression:
+    if type(item) is int and item in SMALL_INTEGERS:
+        return SMALL_INTEGERS[item]
     node = as_expression(item)
     if isinstance(node, Constant):
         node.require_finite()
@@ -415,7 +424,23 @@ def recorded(name: str, build: Callable[..., Expression]) -> Callable[..., Expre
         if node.args and id(node) not in map(id, (*args, *options.values())):
             # One tuple less for each node is less for the garbage collector to scan in a long loop.
             same = len(args) == len(node.args) and all(map(is_, args, node.args))
-            node.written = Written(name, node.args if same else tuple(args), options)
+            node.written = Written(name, node.args if same else tuple(args), options or NO_OPTIONS)
+        return node
+
+    return call
+
+
+def recorded_pair(symbol: str, build: Callable[..., Expression]) -> Callable[..., Expression]:
+    """`recorded` for an operator of two expressions, which long loops call by the hundred thousand."""
+
+    @functools.wraps(build)
+    def call(a: Any, b: Any) -> Expression:
+        a = a if isinstance(a, Atom) else as_operand(a)
+        b = b if isinstance(b, Atom) else as_operand(b)
+        node = build(a, b)
+        if (args := node.args) and node is not a and node is not b:
+            same = len(args) == 2 and args[0] is a and args[1] is b
+            node.written = tuple.__new__(Written, (symbol, args if same else (a, b), NO_OPTIONS))
         return node
 
     return call
@@ -438,7 +463,8 @@ def operator(
     """Register a function as the meaning of a Python operator."""
 
     def register(build: Callable[..., Expression]) -> Callable[..., Expression]:
-        call = OPERATORS[symbol] = recorded(symbol, build)
+        is_pair = [p.annotation for p in inspect.signature(build).parameters.values()] == ["Expression"] * 2
+        call = OPERATORS[symbol] = (recorded_pair if is_pair else recorded)(symbol, build)
         NUMPY.update(dict.fromkeys(numpy_names, call))
         return call
 

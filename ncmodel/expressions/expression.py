@@ -191,7 +191,7 @@ class Expression:
         return as_object_array(self)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if options.get("out", [None])[0] is inputs[0]:  # array += expression
+        if options and options.get("out", [None])[0] is inputs[0]:  # array += expression
             del options["out"]
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
         return call_numpy(name, inputs, options)

@@ -28,7 +28,7 @@ class Constant(Expression):
     def __init__(self, value: Any, name: str | None = None) -> None:
         self.name = name
         self.data, self.is_finite = read_numbers(value, f"The data {name}" if name else "The data")
-        self.shape: Shape = tuple(map(int, self.data.shape))
+        self.shape: Shape = tuple(map(int, self.data.shape)) if self.data.shape else ()
 
     @cached_property
     def transposed(self) -> Any:
@@ -200,8 +200,6 @@ def as_expression(item: Any) -> Expression:
     """An expression as it is, a (nested) list with expressions in it stacked, and other data a constant."""
     if isinstance(item, Expression):
         return item
-    if isinstance(item, (float, int)):
-        return Constant(item)
     if isinstance(item, (float, int)):
         return Constant(item)
     if getattr(item, "dtype", None) == OBJECT and hasattr(item, "tolist") and holds_expression(item.tolist()):

@@ -52,7 +52,7 @@ def call_numpy(name: str, args: Sequence[Any], options: dict[str, Any]) -> Any:
             f"numpy.{name} has no matching atom. {ADVICE.get(name, advice)} "
             "After a solve, apply it to the expression's .value."
         )
-    options = {key: value for key, value in options.items() if not is_neutral(key, value)}
+    options = {key: value for key, value in options.items() if not is_neutral(key, value)} if options else {}
     try:
         return NUMPY[name](*args, **options)
     except NcmodelError:

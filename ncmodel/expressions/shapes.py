@@ -20,6 +20,8 @@ def described(args: Sequence[Expression]) -> str:
 
 
 def broadcast(operation: str, args: Sequence[Expression], warn: bool = True) -> Shape:
+    if len(args) == 2 and (args[0].shape == args[1].shape or not args[0].shape):
+        return args[1].shape
     shapes = {arg.shape for arg in args if arg.shape}
     if len(shapes) <= 1:
         return shapes.pop() if shapes else ()

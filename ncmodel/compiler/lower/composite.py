@@ -26,6 +26,7 @@ from ncmodel.compiler.lower.start import Starter
 from ncmodel.compiler.model.couplings import Group, grouped
 from ncmodel.compiler.model.records import Model, Part
 from ncmodel.compiler.model.terms import written_as
+from ncmodel.compiler.resolve.recurrences import Recurrence
 from ncmodel.expressions.leaves import Variable
 from ncmodel.proximal import Epigraph
 from ncmodel.solvers import registry
@@ -84,6 +85,8 @@ class CompositeForm(Lowered):
             for i, s in zip(model.inner_maxima, saddles, strict=True)
         }
         self.starter = Starter(roots, self.layout, self.h, model.auxiliaries, held)
+        if any(isinstance(node, Recurrence) and node.is_tangled for node in self.starter.atoms):
+            self.convexity.known = False
 
     def coupling(self, group: Group, rows: slice) -> Coupling:
         affine, domain, layout = group.argument.degree <= 1, self.domain, self.layout

@@ -19,6 +19,7 @@ from ncmodel.atoms.spectral import Eigenvalues, Spectrum
 from ncmodel.compiler.lower.oracles import Oracle
 from ncmodel.compiler.model.layout import Layout
 from ncmodel.compiler.model.terms import substitute, written_as
+from ncmodel.compiler.resolve.recurrences import Recurrence
 from ncmodel.errors import DomainError, NcmodelWarning
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.data import dense
@@ -45,9 +46,7 @@ class Starter:
         """`held` gives values to the variables that are maximised over."""
         self.roots, self.layout, self.h, self.auxiliaries, self.held = roots, layout, h, auxiliaries, held
         self.atoms = [node for node in walk(roots, lambda node: node.degree <= 1) if isinstance(node, Atom)]
-        self.restricted = [
-            node for node in self.atoms if node.degree > 1 and (node.domain() or node.inverts is not None)
-        ]
+        self.restricted = [node for node in self.atoms if node.degree > 1 and is_restricted(node)]
 
     def __call__(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Array:
         layout = self.layout
@@ -62,13 +61,27 @@ class Starter:
             for guess in self.guesses(x, [] if scatter else unset):
                 if not self.undefined(guess := self.completed(guess, {})):
                     return guess
-            inside = self.repaired(x, outside, rng)
+            starter = self.unrolled  # a repair needs the atoms themselves
+            outside = outside if starter is self else starter.undefined(x)
+            if not outside:  # an overflow, not a domain
+                return x
+            inside = starter.repaired(x, outside, rng)
         if values and not unset and np.abs(x).any():
             message = (
                 f"The start is outside the domain of {text(written_as(outside[0]))}, and was moved into it."
             )
             warnings.warn(message, NcmodelWarning, stacklevel=caller_level())
         return inside
+
+    @property
+    def unrolled(self) -> Starter:
+        steps: dict[Expression, Expression] = {
+            node: node.unrolled() for node in self.atoms if isinstance(node, Recurrence)
+        }
+        if not steps:
+            return self
+        roots = [substitute(root, steps) for root in self.roots]
+        return Starter(roots, self.layout, self.h, self.auxiliaries, self.held)
 
     def completed(self, x: Array, known: Mapping[Variable, Any]) -> Array:
         """Projected, with each auxiliary variable at the value that it bounds."""
@@ -146,7 +159,7 @@ class Starter:
 
     def blame(self, x: Array) -> Expression | None:
         """The first node that is not finite at x."""
-        atoms = [node for node in self.atoms if node.degree]
+        atoms = [node for node in self.unrolled.atoms if node.degree]
         with np.errstate(all="ignore"):
             values = Tape(atoms, [*self.layout.variables, *self.held])(
                 [*self.layout.unpack(x), *self.held.values()]
@@ -154,6 +167,14 @@ class Starter:
         return next(
             (written_as(n) for n, v in zip(atoms, values, strict=True) if not np.isfinite(v).all()), None
         )
+
+
+def is_restricted(node: Atom) -> bool:
+    return (
+        node.is_restricted
+        if isinstance(node, Recurrence)
+        else bool(node.domain()) or node.inverts is not None
+    )
 
 
 def gaps(node: Atom, margin: float) -> list[Expression]:

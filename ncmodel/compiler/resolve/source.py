@@ -12,6 +12,7 @@ from ncmodel.compiler.model.terms import (
     variables_of,
 )
 from ncmodel.compiler.resolve.batching import batch
+from ncmodel.compiler.resolve.recurrences import roll
 from ncmodel.compiler.resolve.resolver import Resolver
 from ncmodel.errors import CurvatureError
 from ncmodel.expressions.constraints import Constraint, declared_constraints
@@ -26,7 +27,7 @@ class Source:
     """A problem as written, with all that does not depend on its parameters worked out once."""
 
     def __init__(self, objective: Expression, sign: float, constraints: Sequence[Constraint]) -> None:
-        objective, constraints = batch(objective, list(dict.fromkeys(constraints)))
+        objective, constraints = batch(*roll(objective, list(dict.fromkeys(constraints))))
         self.terms = additive_terms(objective, sign)
         roots = [objective, *(side for constraint in constraints for side in constraint.args)]
         self.nodes = walk(roots)

@@ -63,7 +63,8 @@ class BatchedConstraint(Constraint):
         first = members[0]
         # The members were checked when they were built, and their warnings given.
         self.__dict__.update(first.__dict__, lhs=lhs, rhs=rhs, dual_value=None)
-        self.members = list(members)
+        # A member may stand for one of the user's already, with its recurrences rolled.
+        self.members: list[Constraint] = [getattr(member, "members", [member])[0] for member in members]
         if len(members) > 1:
             self.shape = (len(members), *first.shape)
             self.written = Written("each", (first, others(members)), {})

@@ -38,7 +38,8 @@ def total(members: Sequence[Expression], terms: Stack, weights: Array) -> tuple[
         if isinstance(array, Sum) and not terms.shape:
             array = array.args[0]  # a sum of sums of squares is one sum of squares
         node = Sum(array, (0,) if terms.shape else tuple(range(array.ndim)))
-    node.written, node.origin = Written("+", (first, others(members)), {}), members[0]
+    node.written = Written("+", (first, others(members)), {}) if len(members) > 1 else first.written
+    node.origin = members[0]
     return factor, node
 
 
