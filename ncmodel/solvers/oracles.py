@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,6 +35,14 @@ class Linearization(Protocol):
 
     def pushforward(self, direction: Array) -> Array:
         """g'(x) applied to a direction."""
+
+
+class HessianParts(NamedTuple):
+    """A Hessian as a sparse matrix plus factors^T diag(weights) factors, in CSR with fixed patterns."""
+
+    upper: Any  # the upper triangle
+    factors: Any  # long rows, whose squares would be dense
+    weights: Array
 
 
 class Expansion(Protocol):

@@ -20,6 +20,7 @@ from ncmodel.compiler.derivatives.affine import affine_matrix
 from ncmodel.compiler.derivatives.design import design_matrix
 from ncmodel.compiler.lower.form import Features, Lowered
 from ncmodel.compiler.lower.kernels.memo import Memo
+from ncmodel.compiler.lower.matrices import Matrices
 from ncmodel.compiler.lower.oracles import Oracle, RememberingOracle, restriction, saddle
 from ncmodel.compiler.lower.squares import few_squares, least_squares
 from ncmodel.compiler.lower.start import Starter
@@ -69,6 +70,7 @@ class CompositeForm(Lowered):
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
             hessian_product=self.oracle.hessian_product,
+            derivatives=Matrices(self.oracle),
         )
         self.signature = (
             self.layout.size,
@@ -134,7 +136,7 @@ class CompositeForm(Lowered):
             restrict=None,
             few_squares=lambda: None,
             hessian_product=evaluate.hessian_product,
-            derivatives=lambda: None,
+            derivatives=Matrices(evaluate),
         )
 
     def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:
