@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ncmodel.arrays import Array, Shape, length
+from ncmodel.arrays import Array, Shape, length, unmasked
 from ncmodel.atoms.custom_checks import gradient_flaw, prox_flaw
 from ncmodel.atoms.kink import Kink, Penalty
 from ncmodel.atoms.tags import declared_bound
@@ -34,7 +34,7 @@ class UserCode:
 
     def read(self, result: Any, what: str, shape: Shape) -> Array:
         try:
-            array = np.asarray(result.detach() if hasattr(result, "detach") else result)  # as tensors need
+            array = np.asarray(result.detach() if hasattr(result, "detach") else unmasked(result))  # a tensor
         except (TypeError, ValueError, RuntimeError) as error:
             raise UsageError(f"{self.title} returned a {what} that NumPy cannot read: {error}") from None
         if array.dtype.kind not in "fiu":

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array, Shape
 from ncmodel.errors import ShapeError
 from ncmodel.expressions.atom import Known, Rearrangement, Values, atom, operator
-from ncmodel.expressions.data import is_operator
+from ncmodel.expressions.data import canonical, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (
     Interval,
@@ -252,7 +252,7 @@ def index_parts(part: Any, x: Expression) -> tuple[Any, ...]:
         raise BadIndex(f"An index of {text(x)} must be fixed numbers, not {text(part)}.", x)
     data = part.data if isinstance(part, Constant) else part
     if sp.issparse(data):
-        return tuple(data.nonzero())
+        return tuple(canonical(data).nonzero())
     array = np.array(data)
     if isinstance(part, Constant) and np.all(array == np.round(array)) or not array.size:
         array = array.astype(np.intp)

@@ -18,6 +18,7 @@ from ncmodel.compiler.lower.kernels.memo import Memo
 from ncmodel.compiler.model.records import Model
 from ncmodel.compiler.plan import Plan
 from ncmodel.compiler.resolve import resolve
+from ncmodel.compiler.resolve.alignment import LabelCheck
 from ncmodel.compiler.resolve.batching import collector_paused
 from ncmodel.compiler.resolve.source import Source
 from ncmodel.compiler.verify import verify
@@ -54,11 +55,13 @@ class Compiler:
         reached = walk(self.source.roots, lambda node: not node.has_parameters)
         self.parameters = [node for node in reached if isinstance(node, Parameter)]
         self.has_singular_values = any(isinstance(node, SingularValues) for node in self.source.nodes)
+        self.check_labels = LabelCheck(objective, constraints)
         self.memo = Memo()
         self.values: list[Any] = []
         self.lowered: dict[bool, Lowered] = {}  # by whether the spectral form was allowed
 
     def compile(self, solver: str | None, variant: str) -> tuple[Plan, Lowered]:
+        self.check_labels(self.parameters)
         values = [parameter.value for parameter in self.parameters]
         if len(values) != len(self.values) or not all(map(equal_values, values, self.values)):
             self.lowered.clear()

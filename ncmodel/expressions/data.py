@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import sys
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.arrays import Array
+from ncmodel.arrays import Array, refuse_masked
 from ncmodel.errors import DataError, UsageError
+from ncmodel.expressions.foreign import refuse_dask_stand_in
 from ncmodel.expressions.partitioned import Partitioned, is_dask, refuse_dask
 from ncmodel.linalg.lowrank import LowRank
 
@@ -30,7 +32,10 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
     if hasattr(data, "written"):
         raise DataError(f"{what} must be numbers, not an expression; use its .value.")
     if is_dask(data):
-        return Partitioned(data, what), True  # each block is checked on its worker
+        rows = Partitioned(data, what)
+        if rows.shape[0] <= 1 and math.prod(rows.shape) < COPY_BELOW:  # there is nothing to spread
+            return read_numbers(rows.array.compute(), what)
+        return rows, True  # each block is checked on its worker
     if is_operator(data):
         refuse_complex(data.dtype, what)
         return data, True
@@ -38,19 +43,33 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
         refuse_complex(data.dtype, what)
         if data.ndim != 2:
             return read_numbers(data.toarray(), what)
-        matrix = sp.csr_array(data, dtype=float, copy=data.nnz < COPY_BELOW)
+        matrix = canonical(data, copy=data.nnz < COPY_BELOW)
         return matrix, check_finite(matrix, matrix.data, what)
     array = as_float_array(data, what)
     return (array if array.ndim else array[()]), check_finite(array, array, what)
+
+
+def canonical(data: Any, copy: bool = False) -> Any:
+    """A sparse matrix as CSR in float64, with sorted indices and no duplicates. `data` is only read.
+
+    SciPy makes a matrix canonical in place whenever it needs to, so only one that is so may be shared.
+    """
+    if data.format == "lil" and not (data.rows.flags.writeable and data.data.flags.writeable):
+        data = deepcopy(data)  # SciPy cannot even read it otherwise
+    matrix = sp.csr_array(data)  # a new object, which finds out for itself whether it is canonical
+    if data.format == "csr" and (copy or not matrix.has_canonical_format):
+        matrix = matrix.copy()
+    matrix.sum_duplicates()  # in the given dtype, as toarray() does
+    return matrix.astype(float, copy=False)
 
 
 def as_float_array(data: Any, what: str) -> Array:
     refuse_cvxpy(data)
     if isinstance(data, (list, tuple)) and data:
         refuse_dask(data[0], f"{what}'s first entry")
-    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
-        raise DataError(f"{what} of shape {data.shape} has masked entries; fill or drop them.")
+    refuse_masked(data, what)
     if hasattr(data, "isna") and hasattr(data, "to_numpy"):  # pandas, whose missing values are not all NaN
+        refuse_dask_stand_in()
         data = data.to_numpy(dtype=object, na_value=np.nan) if np.any(data.isna()) else data.to_numpy()
     try:
         array = np.asarray(data)

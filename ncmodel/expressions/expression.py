@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ncmodel.arrays import Array, Shape
+from ncmodel.arrays import Array, Shape, refuse_masked
 from ncmodel.errors import ShapeError, UsageError
 from ncmodel.expressions.data import COPY_BELOW, dense
+from ncmodel.expressions.foreign import YieldedTo
 from ncmodel.expressions.graph import DEEP, store_first, walk
 from ncmodel.expressions.latex import notebook_latex
 from ncmodel.expressions.numpy_calls import NOT_EQUAL, STRICT, as_object_array, by_numpy_names, call_numpy
@@ -190,6 +191,7 @@ class Expression:
             float(self)  # raises
         return as_object_array(self)
 
+    @YieldedTo
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if options and options.get("out", [None])[0] is inputs[0]:  # array += expression
             del options["out"]
@@ -211,6 +213,7 @@ def own_index(part: Any) -> Any:
     if type(part) is int:
         return part
     refuse_dask(part, "An index")
+    refuse_masked(part, "An index")
     is_small = isinstance(part, list) or (isinstance(part, np.ndarray) and part.size < COPY_BELOW)
     return part.copy() if is_small else part
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.arrays import Array, Shape
+from ncmodel.arrays import Array, Shape, refuse_masked
 from ncmodel.errors import DataError, DomainError, ShapeError, UsageError
 from ncmodel.expressions.data import dense, describe_first, read_numbers
 from ncmodel.expressions.expression import Expression, as_shape
+from ncmodel.expressions.labels import Labels, labels_of
 from ncmodel.expressions.partitioned import is_dask, refuse_dask
 from ncmodel.expressions.registry import ATOMS
 from ncmodel.expressions.text import data_label, printable
@@ -25,10 +26,14 @@ OBJECT = np.dtype(object)
 class Constant(Expression):
     """A number, an array, a sparse matrix, a pandas object or a SciPy `LinearOperator`."""
 
+    labels: Labels | None = None
+
     def __init__(self, value: Any, name: str | None = None) -> None:
         self.name = name
         self.data, self.is_finite = read_numbers(value, f"The data {name}" if name else "The data")
         self.shape: Shape = tuple(map(int, self.data.shape)) if self.data.shape else ()
+        if labels := labels_of(value):
+            self.labels = labels
 
     @cached_property
     def transposed(self) -> Any:
@@ -86,6 +91,7 @@ class Parameter(Named):
 
     prefix = "param"
     has_parameters = True
+    labels: Labels | None = None
 
     def __init__(
         self, shape: Any = (), name: str | None = None, *, value: Any = None, nonneg: bool = False
@@ -103,7 +109,7 @@ class Parameter(Named):
         data = None if value is None else self.read(value)[0]
         if self.nonneg and hasattr(data, "min") and data is not None and data.min() < 0:
             raise DomainError(f"{printable(self.name)} is nonneg, but its value has {data.min():g}.", self)
-        self.stored = data
+        self.stored, self.labels = data, labels_of(value)
 
 
 class Variable(Named):
@@ -203,6 +209,7 @@ def as_expression(item: Any) -> Expression:
     if isinstance(item, (float, int)):
         return Constant(item)
     if getattr(item, "dtype", None) == OBJECT and hasattr(item, "tolist") and holds_expression(item.tolist()):
+        refuse_masked(item)
         return as_expression(item.tolist())
     if isinstance(item, (list, tuple)) and holds_expression(item):
         stacked: Expression = ATOMS["stack"](item)

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ncmodel.arrays import Array
+from ncmodel.arrays import Array, refuse_masked
 from ncmodel.errors import NcmodelError, NcmodelWarning, ShapeError, UsageError
+from ncmodel.expressions.foreign import Compared
 from ncmodel.expressions.registry import NUMPY
 from ncmodel.expressions.text import text
 
@@ -53,6 +54,8 @@ def call_numpy(name: str, args: Sequence[Any], options: dict[str, Any]) -> Any:
             "After a solve, apply it to the expression's .value."
         )
     options = {key: value for key, value in options.items() if not is_neutral(key, value)} if options else {}
+    for given in (*args, *options.values()) if options else args:
+        refuse_masked(given)
     try:
         return NUMPY[name](*args, **options)
     except NcmodelError:
@@ -108,6 +111,8 @@ def as_object_array(x: Any) -> Array:
     SciPy's sparse operators alone get the whole expression in a 0-d array, which makes them yield to ours.
     """
     callers = library_callers()
+    if ("numpy.ma.core", "_comparison") in callers:
+        return Compared.of(x)
     outermost = callers[-1][0] if callers else ""
     if outermost.startswith("scipy.sparse.linalg") or ("pandas.core.frame", "dot") in callers:
         raise UsageError(

@@ -20,7 +20,7 @@ def is_dask(data: object) -> bool:
 
 class Partitioned:
     def __init__(self, data: Any, what: str) -> None:
-        array = data.to_dask_array(lengths=True) if hasattr(data, "to_dask_array") else data
+        array = frame_as_array(data, what) if hasattr(data, "to_dask_array") else data
         if not getattr(array, "ndim", 0):
             raise DataError(f"{what} is a lazy Dask value with no rows. {ALLOWED}")
         if array.dtype.kind not in "fiub":
@@ -36,6 +36,14 @@ class Partitioned:
 
     def __getstate__(self) -> Any:
         return {**vars(self), "held": []}
+
+
+def frame_as_array(frame: Any, what: str) -> Any:
+    """Nullable and mixed columns would give an array of objects. A missing value becomes NaN."""
+    for name, dtype in frame.dtypes.items() if frame.ndim == 2 else [(frame.name, frame.dtype)]:
+        if dtype.kind not in "fiub":
+            raise DataError(f"{what} has the column {name!r} of {dtype}, not of real numbers.")
+    return frame.astype(float).to_dask_array(lengths=True)
 
 
 def is_partitioned(node: Any) -> bool:

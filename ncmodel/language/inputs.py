@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ncmodel.arrays import refuse_masked
 from ncmodel.errors import DataError, ParseError
 from ncmodel.expressions.data import read_numbers
 from ncmodel.expressions.expression import Expression
@@ -183,6 +184,7 @@ def _given(name: str, value: Any) -> Any:
     if hasattr(value, "columns") and hasattr(value, "to_numpy"):
         return Columns(name, value)
     if isinstance(value, (list, np.ndarray)) and _is_mask(value):
+        refuse_masked(value, f"The value given for {quoted(name)}")
         return np.array(value)
     return unboxed(read_numbers(value, f"The value given for {quoted(name)}")[0])
 

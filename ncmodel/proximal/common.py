@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import Array, length, refuse_masked
 from ncmodel.errors import DataError, ShapeError
 from ncmodel.proximal.base import ProxPoint
 
@@ -22,6 +22,7 @@ def numbers(given: Numbers, size: int, name: str) -> Numbers:
     """A float if all `size` numbers are equal, and otherwise a flat copy."""
     if isinstance(given, (float, int)) and size and given == given:
         return float(given)
+    refuse_masked(given, name)
     array = np.asarray(given, float)
     if array.size not in (1, size):
         raise ShapeError(f"{name} has {array.size} entries, where 1 or {size} are needed")

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class Task:
     warm: Warm
     deadline: float
     numbers: range
+    # Dask gives equal calls one key, so that cancelling one solve's tasks would cancel another's.
+    ticket: UUID = field(default_factory=uuid4)
 
 
 def run_task(task: Task) -> list[Attempt]:

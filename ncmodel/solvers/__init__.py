@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ncmodel.arrays import refuse_masked
 from ncmodel.errors import ShapeError, SolverError
 from ncmodel.solvers.driver import Limits, Progress, Solution
 from ncmodel.solvers.oracles import Composite, Coupling, Saddle, from_functions
@@ -35,6 +36,7 @@ def solve(
     **options: Any,
 ) -> Solution:
     """Solve from a flat start. The default solver is the least general one that takes the problem."""
+    refuse_masked(start, "The start")
     x = np.array(start, float).ravel()
     if x.size != problem.h.size:
         raise ShapeError(f"The start has {x.size} entries, and h takes {problem.h.size}.")

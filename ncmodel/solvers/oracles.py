@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from ncmodel.arrays import Array
+from ncmodel.arrays import Array, unmasked
 from ncmodel.proximal.base import ProxFunction
 
 
@@ -194,7 +194,7 @@ def from_functions(
         value, gradient = value_and_gradient(x)
         maps, jacobian = maps_and_jacobian(x) if maps_and_jacobian else (np.empty(0), np.empty((0, x.size)))
         return PlainLinearization(
-            float(value), np.asarray(gradient, float), np.asarray(maps, float), jacobian
+            float(value), np.asarray(unmasked(gradient), float), np.asarray(unmasked(maps), float), jacobian
         )
 
     return evaluate

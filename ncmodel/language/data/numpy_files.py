@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import io
 import math
-import tokenize
-import warnings
+import re
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -15,14 +14,19 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.arrays import Array
+from ncmodel.arrays import Array, Shape
 from ncmodel.errors import DataError
 from ncmodel.language.data.matrices import Archive, check_unpacked_size, expand_pointers, real, sparse_matrix
 from ncmodel.language.wording import quoted
 
 RESULT_FORMAT = 1  # of the files that `ncmodel solve --out` writes
 
-_BAD_HEADER = (ValueError, TypeError, SyntaxError, OverflowError, RecursionError, tokenize.TokenError)
+_LONGEST_HEADER = 10_000  # bytes, as in NumPy
+_FIELDS = (
+    r"""['"]descr['"]\s*:\s*(?:['"]([<>|=]?[biufcSU]\d+)['"])?""",
+    r"""['"]fortran_order['"]\s*:\s*(True|False)""",
+    r"""['"]shape['"]\s*:\s*\(((?:\s*-?\d+L?\s*,)*(?:\s*-?\d+L?)?)\s*\)""",  # Python 2 wrote 3L
+)
 _BAD_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError, OverflowError)
 
 
@@ -87,16 +91,26 @@ def write_npz(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
                     np.lib.format.write_array(stream, np.asarray(part), allow_pickle=False)
 
 
+def _header(stream: IO[bytes]) -> tuple[Shape, bool, np.dtype[Any] | None]:
+    """The shape, whether it lies by columns, and the dtype if it is a plain one.
+
+    NumPy's reader warns of old headers, and warnings cannot be silenced in one thread alone.
+    """
+    length = int.from_bytes(stream.read(2 if np.lib.format.read_magic(stream) == (1, 0) else 4), "little")
+    header = stream.read(min(length, _LONGEST_HEADER)).decode("latin-1")
+    descr, order, shape = (re.search(field, header, re.ASCII) for field in _FIELDS)
+    if len(header) != length or not (descr and order and shape):
+        raise ValueError(header)
+    sides = tuple(int(side) for side in re.findall(r"-?\d+", shape[1]))
+    return sides, order[1] == "True", np.dtype(descr[1]) if descr[1] else None
+
+
 def _array(stream: IO[bytes], size: int, where: str, packed: int | None = None) -> Array:
-    formats = np.lib.format
     try:
-        with warnings.catch_warnings(action="ignore"):
-            is_first = formats.read_magic(stream) == (1, 0)
-            read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-            shape, is_fortran, dtype = read_header(stream)
-    except _BAD_HEADER:
+        shape, is_fortran, dtype = _header(stream)
+    except (ValueError, TypeError, OverflowError):
         raise DataError(f"{where} is damaged, or is not a NumPy array.") from None
-    if dtype.kind not in "biufcSU" or not dtype.itemsize:
+    if dtype is None or not dtype.itemsize:
         raise DataError(f"{where} holds objects or records; only real numbers can be used.")
     count = math.prod(shape)
     is_sound = min(shape, default=0) >= 0 and len(shape) <= 32 and math.prod(filter(None, shape)) < 2**40

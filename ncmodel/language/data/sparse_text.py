@@ -18,7 +18,8 @@ _NUMBER = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+"
 _PAIR = rf"\d{{1,18}}+:{_NUMBER}"
 _SAMPLE = re.compile(rf"({_NUMBER})(?:\s++qid:\d++)?+((?:\s++{_PAIR})*+)", re.ASCII)
 _BANNER = re.compile(
-    r"\s*%%?MatrixMarket +matrix +(coordinate|array) +(real|double|integer|pattern) +"
+    r"\s*%%?MatrixMarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+"
+    r"(real|double|(?:unsigned-)?integer|pattern)[ \t]+"
     r"(general|symmetric|skew-symmetric)[ \t]*\n(?:[ \t]*+(?:%.*+)?+\n)*+(.*)\n?",
     re.I,
 )

@@ -87,10 +87,10 @@ def by_panels(matrix: Any) -> Any:
 
 def product(matrix: Any, v: Expression, memo: Memo | None = None) -> Product:
     if is_scattered(matrix):
-        known, key = (memo or Memo()).of(matrix.data), f"panels of {matrix.format}"
-        if key not in known:
-            known[key] = by_panels(matrix)
-        return Product(known[key], v)
+        known = (memo or Memo()).of(matrix)
+        if "panels" not in known:
+            known["panels"] = by_panels(matrix)
+        return Product(known["panels"], v)
     is_wide = isinstance(matrix, np.ndarray) and matrix.size >= WIDE_FROM and v.size >= 500
     return (WideProduct if is_wide else Product)(matrix, v)
 

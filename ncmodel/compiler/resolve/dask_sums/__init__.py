@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from ncmodel.atoms.layout import joined, reshaped
 from ncmodel.atoms.maxima import MaxOver
 from ncmodel.compiler.resolve.dask_sums.cluster import Table
@@ -130,6 +132,8 @@ def check(batch: Batch, summands: Sequence[Expression], survey: Survey) -> None:
         for number, fault, where in filter(None, faults):
             leaf = next(n for n in survey.below(summands) if getattr(n, "data", None) is table.arrays[number])
             name = f" {text(leaf)}" if getattr(leaf, "name", None) else ""
+            if fault == "NaN" and isinstance(table.arrays[number].array._meta, np.ma.MaskedArray):
+                fault = "a masked entry or NaN"
             raise DataError(f"The Dask array{name} of shape {leaf.shape} has {fault} at {where}.", leaf)
     kinks = [[n for n in survey.below([s]) if n in survey.spread and is_kink(n)] for s in summands]
     for found, jumps in zip(kinks, batch.by_sum(Block.kinked) if any(kinks) else (), strict=False):

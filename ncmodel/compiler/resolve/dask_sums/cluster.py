@@ -8,12 +8,15 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
 import numpy as np
 
-from ncmodel.compiler.resolve.dask_sums.program import Block, Program
+from ncmodel.arrays import Array
+from ncmodel.compiler.resolve.dask_sums.program import Block, Program, read_block
+from ncmodel.errors import DataError
 from ncmodel.expressions.partitioned import Partitioned
 
 
@@ -30,12 +33,31 @@ def scheduler_id() -> Hashable:
     return getattr(client, "id", None)
 
 
+def is_lost(handles: Iterable[Any]) -> bool:
+    """Whether a restart, a cancellation or an error has ended a persisted task, which Dask will not redo."""
+    if scheduler_id() is None:
+        return False
+    from distributed import futures_of
+
+    return any(future.status in ("cancelled", "error") for future in futures_of(list(handles)))
+
+
+def readable(array: Any) -> Any:
+    """Converted once, and not at each call. Plain floats stay the blocks that the user may have persisted."""
+    is_plain = type(array._meta) is np.ndarray and array.dtype == float
+    return array if is_plain else array.map_blocks(read_block, meta=np.empty((0,) * array.ndim))
+
+
 def persisted(sources: Sequence[Partitioned], heights: tuple[int, ...]) -> list[Persisted]:
     """Arrays are persisted together, so that one made from another does not load it twice."""
     keys = [(source.array.name, heights, scheduler_id()) for source in sources]
     found = {key: PERSISTED.get(key) for key in keys}
-    missing = {key: source.array for key, source in zip(keys, sources, strict=True) if found[key] is None}
-    whole_rows = [a.rechunk((heights, *a.shape[1:])).astype(float) for a in missing.values()]
+    missing = {
+        key: source.array
+        for key, source in zip(keys, sources, strict=True)
+        if (known := found[key]) is None or is_lost(known)
+    }
+    whole_rows = [readable(a.rechunk((heights, *a.shape[1:]))) for a in missing.values()]
     for key, array in zip(missing, dask.persist(*whole_rows), strict=True):
         found[key] = PERSISTED[key] = Persisted(array.to_delayed(optimize_graph=False).ravel())
     arrays = [PERSISTED[key] for key in keys]
@@ -92,8 +114,26 @@ def add_up(*tables: list[Any]) -> Any:
         return np.vstack([sum(parts) for parts in tables])
 
 
-def round_trip(join: Callable[..., Any], questions: Sequence[list[Any]]) -> Any:
-    return dask.delayed(join)(*questions).compute(optimize_graph=False)
+def round_trip(
+    join: Callable[..., Any], tables: Sequence[Table], question: Callable[..., Any], *args: Array
+) -> Any:
+    """The blocks' answers, joined. If the cluster has dropped the blocks, they are placed again."""
+
+    def trip() -> Any:
+        return dask.delayed(join)(*(t.ask(question, *args) for t in tables)).compute(optimize_graph=False)
+
+    try:
+        return trip()
+    except CancelledError:
+        for table in tables:
+            table.placed = None
+    try:
+        return trip()
+    except CancelledError as error:
+        raise DataError(
+            "The cluster has lost blocks of a Dask array, and cannot make them again. After a restart, "
+            "persist or scatter the data anew, and build the model on that array."
+        ) from error
 
 
 def listed(*answers: list[Any]) -> list[list[Any]]:

@@ -13,7 +13,7 @@ from ncmodel.arrays import EPS, Array
 from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.resolve.dask_sums.cluster import Table, add_up, listed, round_trip
 from ncmodel.compiler.resolve.dask_sums.program import Block
-from ncmodel.expressions.atom import Atom, Values
+from ncmodel.expressions.atom import Atom, Tangents, Values
 from ncmodel.expressions.expression import Expression
 
 BASES = ("proved", "computed", "declared", "none")  # from the strongest to the weakest
@@ -25,18 +25,29 @@ class Batch:
     def __init__(self, tables: Sequence[Table]) -> None:
         self.tables = tables
         self.latest: tuple[Array, Array] | None = None
+        self.latest_products: tuple[Array, Array] | None = None
 
     def at(self, z: Array) -> Array:
         """For each sum, a row with its value and then its gradient."""
         latest = self.latest
         if latest is None or not np.array_equal(latest[0], z, equal_nan=True):
             z = np.array(z)
-            latest = self.latest = z, round_trip(add_up, [t.ask(Block.evaluate, z) for t in self.tables])
+            latest = self.latest = z, round_trip(add_up, self.tables, Block.evaluate, z)
+        return latest[1]
+
+    def hessians_times(self, z: Array, direction: Array) -> Array:
+        """For each sum, a row with its Hessian at z times the direction."""
+        asked, latest = np.array([z, direction]), self.latest_products
+        if latest is None or not np.array_equal(latest[0], asked, equal_nan=True):
+            latest = self.latest_products = (
+                asked,
+                round_trip(add_up, self.tables, Block.hessian_times, *asked),
+            )
         return latest[1]
 
     def by_table(self, question: Callable[..., Any]) -> list[list[Any]]:
         """The answers of each table's blocks."""
-        answers: list[list[Any]] = round_trip(listed, [table.ask(question) for table in self.tables])
+        answers: list[list[Any]] = round_trip(listed, self.tables, question)
         return answers
 
     def by_sum(self, question: Callable[..., Any]) -> list[tuple[Any, ...]]:
@@ -76,6 +87,11 @@ class SampleSum(Atom):
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         gradient: Array = bar * saved
         return gradient
+
+    def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
+        return [
+            None if t is None else bar * self.batch.hessians_times(args[0], t)[self.number] for t in tangents
+        ]
 
     def convexity(self) -> int:
         return self.batch.convexity[self.number]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.arrays import Array, Shape
+from ncmodel.arrays import Array, Shape, unmasked
 from ncmodel.atoms.layout import Index, reshaped
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler import curvature
@@ -20,9 +20,11 @@ from ncmodel.compiler.model.split import Splitter
 from ncmodel.compiler.resolve.resolver import Resolver
 from ncmodel.errors import NcmodelError
 from ncmodel.expressions.atom import Atom
+from ncmodel.expressions.data import canonical
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.hessian import HessianProduct
 from ncmodel.expressions.leaves import Constant, Variable
-from ncmodel.expressions.tape import Tape
+from ncmodel.expressions.tape import Tape, Trace
 
 
 class Rows(NamedTuple):
@@ -63,10 +65,18 @@ def resized(atom: Atom, args: Sequence[Expression], rows: int) -> Expression:
     return twin
 
 
-def as_floats(block: Any) -> Any:
+def read_block(block: Any) -> Any:
+    """A block as the programs take it. A masked entry becomes NaN, which is refused."""
     if hasattr(block, "to_scipy_sparse"):
         block = block.to_scipy_sparse()
-    return sp.csr_array(block, dtype=float) if sp.issparse(block) else np.asarray(block, float)
+    if not sp.issparse(block):
+        return np.asarray(unmasked(block), float)
+    is_read = isinstance(block, sp.csr_array) and block.dtype == float and block.has_canonical_format
+    return block if is_read else canonical(block)
+
+
+def stacked(rows: Sequence[Array | None], z: Array) -> Array:
+    return np.array([np.zeros(z.size) if row is None else row for row in rows])
 
 
 class Checked(Constant):
@@ -107,29 +117,36 @@ class Block:
 
     def __init__(self, program: Program, size: int, start: int, *arrays: Any) -> None:
         self.program, self.z, self.start = program, Variable(size), start
-        self.others = [as_floats(array) for array in arrays[1:]]
+        self.others = [read_block(array) for array in arrays[1:]]
 
     def sums(self, widest: Any) -> list[Expression]:
-        return self.program.sums(self.z, self.start, [as_floats(widest), *self.others])
+        return self.program.sums(self.z, self.start, [read_block(widest), *self.others])
 
     def compiled(self, widest: Any) -> list[Expression]:
         resolve, split = Resolver(), Splitter([])
         return [split(resolve(total)) for total in self.sums(widest)]
 
+    def traced(self, widest: Any, z: Array) -> tuple[Trace, list[list[Array | None]]]:
+        """The sums at z, and for each the seeds that pick it."""
+        sums = self.sums(widest)
+        places = range(len(sums))
+        return Tape(sums, [self.z])([z]), [[np.ones(()) if j == k else None for j in places] for k in places]
+
+    @np.errstate(all="ignore")
     def evaluate(self, widest: Any, z: Array) -> Array:
         """For each sum, a row with its value and then its gradient."""
-        sums = self.sums(widest)
-        table = np.zeros((len(sums), 1 + z.size))
-        with np.errstate(all="ignore"):
-            trace = Tape(sums, [self.z])([z])
-            for k, row in enumerate(table):
-                (gradient,) = trace.pullback([np.ones(()) if j == k else None for j in range(len(sums))])
-                row[0], row[1:] = trace.outputs[k], 0.0 if gradient is None else gradient
-        return table
+        trace, picks = self.traced(widest, z)
+        return np.column_stack([trace.outputs, stacked([trace.pullback(seeds)[0] for seeds in picks], z)])
+
+    @np.errstate(all="ignore")
+    def hessian_times(self, widest: Any, z: Array, direction: Array) -> Array:
+        """For each sum, a row with the product."""
+        trace, picks = self.traced(widest, z)
+        return stacked([HessianProduct(trace, seeds)([direction])[0] for seeds in picks], z)
 
     def bad_entry(self, widest: Any) -> tuple[int, str, list[int]] | None:
         """The array's number, what is wrong, and where."""
-        for number, array in enumerate([as_floats(widest), *self.others]):
+        for number, array in enumerate([read_block(widest), *self.others]):
             if not np.isfinite(array.data if sp.issparse(array) else array).all():
                 flags = array.tocoo() if sp.issparse(array) else None
                 entries = array.ravel() if flags is None else flags.data

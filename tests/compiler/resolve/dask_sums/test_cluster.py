@@ -85,6 +85,14 @@ def test_multistart_on_a_client(client):
     assert_same_runs(client.get_executor())
 
 
+def test_one_multistart_after_another(client):
+    t = nc.Variable(bounds=(-2, 2))
+    problem = nc.Problem(nc.minimize(t**4 - 3 * t**2 + t))
+    best = min(np.polyval([1, 0, -3, 1, 0], np.roots([4, 0, -6, 1])))
+    for _ in range(10):
+        assert problem.solve(starts=4, executor=client, warm_start=False) == pytest.approx(best)
+
+
 def test_only_small_vectors_move(client):
     def received(dask_worker):
         return sum(transfer["total"] for transfer in dask_worker.transfer_incoming_log)
@@ -128,3 +136,18 @@ def test_a_worker_dies_during_a_multistart(client, tmp_path):
     problem.solve(starts=4, executor=client)
     assert marker.exists() and len(problem.result.runs) == 4
     assert_same_answer(problem, wells(), starts=4)
+
+
+def test_the_cluster_is_restarted(client):
+    def fit(rows):
+        return nc.Problem(nc.minimize(nc.sum_squares(rows @ nc.Variable(3) - LABELS)))
+
+    rows, best = da.from_array(FEATURES, 20_000), np.linalg.lstsq(FEATURES, LABELS)[1][0]
+    old, by_hand = fit(rows), fit((2 * rows).persist())
+    for problem in (old, by_hand):
+        problem.compile()
+    client.restart()
+    assert fit(rows).solve() == pytest.approx(best)
+    assert old.solve() == pytest.approx(best)
+    with pytest.raises(nc.DataError, match="persist or scatter the data anew"):
+        by_hand.solve()
