@@ -29,11 +29,13 @@ from ncmodel.running.settings import NAMES, Settings
 from ncmodel.running.trail import flat_parameters
 from ncmodel.solvers.driver import Progress
 from ncmodel.solvers.registry import check_options
+from ncmodel.spellings import PROBLEM, check_solve_arguments, explains
 from ncmodel.statement import Objective, Statement, by_name
 
 OWN_OPTIONS = (*NAMES, "solver", "variant")
 
 
+@explains(PROBLEM)
 class Problem(Statement):
     """An objective and constraints. `options` holds defaults for `compile` and `solve`."""
 
@@ -122,6 +124,7 @@ class Problem(Statement):
         }
         options = self._method_options() | method_options
         with self._located():
+            check_solve_arguments(solver, method_options)
             settings = Settings(**{name: chosen[name] for name in NAMES if name in chosen}, options=options)
             began = time.perf_counter()
             plan, lowered, compiler = self._compile(solver, variant)

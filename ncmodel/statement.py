@@ -13,10 +13,12 @@ from ncmodel.expressions.graph import walk
 from ncmodel.expressions.latex import display, problem_latex
 from ncmodel.expressions.leaves import Named, Parameter, Variable
 from ncmodel.expressions.text import text
+from ncmodel.spellings import OBJECTIVE, explains
 
 LeafT = TypeVar("LeafT", bound=Named)
 
 
+@explains(OBJECTIVE)
 class Objective:
     sense: ClassVar[str]
     sign: ClassVar[float]

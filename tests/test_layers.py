@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    "version errors arrays extras",
+    "version errors arrays extras spellings statuses",
     "linalg",
     "proximal",
     "solvers",

@@ -2,20 +2,26 @@
 
 from ncmodel.atoms import (  # noqa: F401
     arithmetic,
+    cones,
     elementwise,
     inverses,
     layout,
+    linear_maps,
     maxima,
+    means,
     norms,
     numpy_functions,
     penalties,
     powers,
     products,
     reductions,
+    sorted_sums,
     special,
     spectral,
+    statistics,
     sums,
     tags,
+    transcendental,
 )
 from ncmodel.expressions.registry import ATOMS
 

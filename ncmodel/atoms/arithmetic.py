@@ -10,7 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
-from ncmodel.expressions.atom import Elementwise, Known, Linear, Multilinear, Tangents, Values, atom, operator
+from ncmodel.atoms.cautions import check_product, is_spelled_out, looks_like_matmul
+from ncmodel.expressions.atom import (
+    Elementwise,
+    Known,
+    Linear,
+    Multilinear,
+    Tangents,
+    Values,
+    as_operands,
+    atom,
+    operator,
+)
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (
@@ -20,6 +31,7 @@ from ncmodel.expressions.interval import (
     scaled,
 )
 from ncmodel.expressions.leaves import Constant, scalar_of
+from ncmodel.expressions.registry import numpy_function
 from ncmodel.expressions.shapes import broadcast, filled, unbroadcast
 
 
@@ -163,9 +175,17 @@ def negate(a: Expression) -> Expression:
     return Combination((a,), (-1.0,), a.shape)
 
 
-@operator("*", "multiply")
+@operator("*")
 def times(a: Expression, b: Expression) -> Expression:
-    return Multiply(a, b)
+    product = Multiply(a, b)
+    check_product(a, b)
+    return product
+
+
+@numpy_function("multiply")
+def numpy_times(a: Any, b: Any) -> Expression:
+    a, b = as_operands([a, b])
+    return (multiply if looks_like_matmul(a, b) and is_spelled_out() else times)(a, b)
 
 
 @operator("/", "divide")

@@ -9,17 +9,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ncmodel.atoms.elementwise import asin, atan, entr, erf, exp, huber, log, log1p, logistic
+from ncmodel.atoms.elementwise import entr, erf, exp, huber, log, log1p, logistic
 from ncmodel.atoms.inverses import det, inv, log_abs_det
 from ncmodel.atoms.layout import concatenate, reshape, stack, transpose
 from ncmodel.atoms.maxima import max, maximum, min, minimum
 from ncmodel.atoms.norms import norm
-from ncmodel.atoms.numpy_layout import broadcast_to, diagonal, fixed, flat
+from ncmodel.atoms.numpy_layout import broadcast_to, diagonal, fixed
 from ncmodel.atoms.powers import sqrt
 from ncmodel.atoms.products import einsum
-from ncmodel.atoms.reductions import log_sum_exp, prod, sum_squares
+from ncmodel.atoms.reductions import log_sum_exp, prod
 from ncmodel.atoms.special import loggamma
 from ncmodel.atoms.spectral import eigenvalues, log_det, sigma
 from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
@@ -56,19 +55,13 @@ ENTRYWISE: dict[str, Callable[..., Expression]] = {
     "fmax": maximum,
     "fmin": minimum,
     "reciprocal": lambda x: 1 / x,
-    "log2": lambda x: log(x) / LOG2,
-    "log10": lambda x: log(x) / LOG10,
     "exp2": lambda x: exp(LOG2 * x),
     "exp10": lambda x: exp(LOG10 * x),
     "expm1": lambda x: exp(x) - 1,
     "hypot": lambda a, b: sqrt(a**2 + b**2),
     "logaddexp": log_add_exp,
     "logaddexp2": lambda a, b: log_add_exp(LOG2 * a, LOG2 * b) / LOG2,
-    "arccos": lambda x: math.pi / 2 - asin(x),
-    "arctan2": lambda y, x: 2 * atan(y / (sqrt(x**2 + y**2) + x)),
-    "arcsinh": lambda x: log(x + sqrt(x**2 + 1)),
     "arccosh": lambda x: log(x + sqrt(x**2 - 1)),
-    "arctanh": lambda x: (log1p(x) - log1p(-x)) / 2,
     "erfc": lambda x: 1 - erf(x),
     "gamma": lambda x: exp(loggamma(x)),
     "betaln": lambda a, b: loggamma(a) + loggamma(b) - loggamma(a + b),
@@ -239,16 +232,6 @@ def average(x: Any, axis: Any = None, weights: Any = None, keepdims: bool = Fals
     return sum(weights * x, axis, keepdims) / sum(weights, axis, keepdims)
 
 
-@numpy_function()
-def var(x: Expression, axis: Any = None, ddof: float = 0, keepdims: bool = False) -> Expression:
-    count = math.prod(x.shape[i] for i in as_axes(axis, x)) - ddof
-    if count <= 0:
-        raise DomainError(f"{described([x])} has too few entries for a variance with ddof={ddof}.", x)
-    if axis is None and not keepdims:
-        return sum_squares(x - mean(x)) / count
-    return sum_squares(x - mean(x, axis, True), axis, keepdims) / count
-
-
 @numpy_function("diff")
 def differences(x: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Expression:
     x = as_operand(x)
@@ -276,29 +259,11 @@ def polyval(p: Any, x: Any) -> Expression:
     return broadcast_to(total, x.shape)
 
 
-@numpy_function()
-def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
-    kernel, signal = sorted(map(flat, as_operands([a, v])), key=lambda x: not isinstance(x, Constant))
-    k, n = kernel.size, signal.size
-    if isinstance(kernel, Constant):
-        bands = sp.diags_array(fixed(kernel, "a").tolist(), offsets=-np.arange(k), shape=(n + k - 1, n))
-        full = Constant(bands) @ signal
-    else:
-        padded = concatenate([np.zeros(k), signal, np.zeros(k)])
-        full = padded[k + np.subtract.outer(np.arange(n + k - 1), np.arange(k))] @ kernel
-    short, long = sorted((k, n))
-    parts = {"same": slice((short - 1) // 2, (short - 1) // 2 + long), "valid": slice(short - 1, long)}
-    if mode != "full" and mode not in parts:
-        raise DomainError(f'The mode of convolve is "full", "same" or "valid", not {mode!r}.')
-    return full if mode == "full" else full[parts[mode]]
-
-
 NUMPY.update(
     multi_dot=lambda arrays: functools.reduce(lambda b, a: dot(a, b), reversed(arrays)),
     matvec=lambda a, x: einsum("...ij,...j->...i", a, x),
     vecmat=lambda x, a: einsum("...i,...ij->...j", x, a),
     matrix_norm=lambda x, keepdims=False, ord="fro": linalg_norm(x, ord, (-2, -1), keepdims),
     eigvalsh=lambda x, UPLO="L": eigenvalues(x),
-    std=lambda x, **options: sqrt(var(x, **options)),
     ptp=lambda x, **options: max(x, **options) - min(x, **options),
 )

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.arithmetic import Combination
+from ncmodel.atoms.cautions import check_sum
 from ncmodel.atoms.layout import diag, reshaped
 from ncmodel.errors import ShapeError
 from ncmodel.expressions.atom import Known, Linear, Values, atom
@@ -80,7 +81,7 @@ class Cumsum(Linear):
         return np.flip(np.cumsum(np.flip(bar, self.axis), self.axis), self.axis)
 
 
-@atom("sum")
+@atom("sum", check=check_sum)
 def sum(x: Expression, axis: Any = None, keepdims: bool = False) -> Expression:
     """The sum of the entries."""
     return Sum(x, as_axes(axis, x), keepdims)

@@ -28,6 +28,7 @@ from ncmodel.expressions.leaves import Constant, as_expression
 from ncmodel.expressions.registry import ATOMS, NUMPY, OPERATORS
 from ncmodel.expressions.shapes import broadcast, filled, unbroadcast
 from ncmodel.expressions.text import Written, text
+from ncmodel.spellings import option_message
 
 Values = Sequence[Array]
 Tangents = Sequence[Array | None]  # None for an argument that does not move
@@ -403,7 +404,9 @@ CONVERTERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def recorded(name: str, build: Callable[..., Expression]) -> Callable[..., Expression]:
+def recorded(
+    name: str, build: Callable[..., Expression], check: Callable[..., None] | None = None
+) -> Callable[..., Expression]:
     """`build`, with data converted where it is annotated as an expression, and the call noted on the node."""
     parameters = inspect.signature(build).parameters.values()
     by_name = {p.name: CONVERTERS.get(p.annotation) for p in parameters}
@@ -412,12 +415,16 @@ def recorded(name: str, build: Callable[..., Expression]) -> Callable[..., Expre
 
     @functools.wraps(build)
     def call(*given: Any, **options: Any) -> Any:
+        if check is not None:
+            check(*given, **options)
         args = list(given)
         for position, item in enumerate(given):
             convert = by_position[position] if position < len(by_position) else rest
             if convert is not None:
                 args[position] = convert(item)
         for key, item in options.items():
+            if key not in by_name:
+                raise UsageError(option_message(name, key, build))
             if (convert := by_name.get(key)) is not None:
                 options[key] = convert(item)
         node = build(*args, **options)
@@ -446,11 +453,16 @@ def recorded_pair(symbol: str, build: Callable[..., Expression]) -> Callable[...
     return call
 
 
-def atom(*numpy_names: str) -> Callable[[Callable[..., Expression]], Callable[..., Expression]]:
-    """Register a function as the atom of its name, and as the meaning of those NumPy functions."""
+def atom(
+    *numpy_names: str, check: Callable[..., None] | None = None
+) -> Callable[[Callable[..., Expression]], Callable[..., Expression]]:
+    """Register a function as the atom of its name, and as the meaning of those NumPy functions.
+
+    `check` sees the arguments as they were given, before lists are stacked.
+    """
 
     def register(build: Callable[..., Expression]) -> Callable[..., Expression]:
-        call = ATOMS[build.__name__] = recorded(build.__name__, build)
+        call = ATOMS[build.__name__] = recorded(build.__name__, build, check)
         NUMPY.update(dict.fromkeys(numpy_names, call))
         return call
 

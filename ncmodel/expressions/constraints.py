@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ncmodel.arrays import Shape
+from ncmodel.arrays import Array, Shape
 from ncmodel.errors import NcmodelWarning, ShapeError, UsageError
 from ncmodel.expressions.data import dense, refuse_cvxpy
 from ncmodel.expressions.expression import Expression, refusal
@@ -17,10 +17,14 @@ from ncmodel.expressions.leaves import Constant, Variable, as_expression, scalar
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.shapes import broadcast, caller_level
 from ncmodel.expressions.text import RELATIONS, Written, text
+from ncmodel.spellings import CONSTRAINT, explains
 
 
+@explains(CONSTRAINT)
 class Constraint:
     """`lhs relation rhs`. The Lagrangian adds dual_value * (smaller - larger)."""
+
+    implied: tuple[Constraint, ...] = ()  # the bounds that a cone brings with it
 
     def __init__(self, relation: str, lhs: Any, rhs: Any, warn: bool = True) -> None:
         self.relation, self.lhs, self.rhs = relation, as_expression(lhs), as_expression(rhs)
@@ -69,6 +73,9 @@ class Constraint:
         self.dual_value = dual
         if self.tagged is not None:
             self.tagged.set_dual(dual)
+
+    def set_normals(self, normals: Array) -> None:
+        """The multiplier of the rows in norm(rows) <= t, which is part of a cone's dual."""
 
     def __bool__(self) -> bool:
         raise UsageError(
@@ -128,7 +135,9 @@ def declared_constraints(variable: Variable) -> list[Constraint]:
         (">=", lower),
         ("<=", upper),
         (">>", 0.0 if variable.PSD else None),
+        ("<<", 0.0 if variable.NSD else None),
     ]
-    return [
+    zeros = [variable[~np.eye(len(variable), dtype=bool)] == 0] if variable.diag and variable.size > 1 else []
+    return zeros + [
         Constraint(relation, variable, bound, warn=False) for relation, bound in stated if bound is not None
     ]

@@ -19,6 +19,7 @@ from ncmodel.expressions.partitioned import any_partitioned, refuse_dask
 from ncmodel.expressions.registry import ATOMS, EVALUATORS, OPERATORS
 from ncmodel.expressions.text import Written, text
 from ncmodel.linalg.lowrank import LowRank
+from ncmodel.spellings import EXPRESSION, explains
 
 
 def forward_operator(symbol: str) -> Callable[[Any, Any], Expression]:
@@ -48,6 +49,7 @@ def refusal(message: str) -> Callable[..., Any]:
     return refuse
 
 
+@explains(EXPRESSION)
 class Expression:
     """A real array that depends on variables and parameters."""
 

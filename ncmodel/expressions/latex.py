@@ -47,6 +47,11 @@ NOTATION = {
     "loggamma": r"\log\Gamma\left(@\right)",
     "normcdf": r"\Phi\left(@\right)",
     "log_normcdf": r"\log\Phi\left(@\right)",
+    "log2": r"\log_2\left(@\right)",
+    "log10": r"\log_{10}\left(@\right)",
+    "inv_prod": r"{\left(\prod @\right)^{-1}}",
+    "var": r"\operatorname{Var}\left(@\right)",
+    "cov": r"\operatorname{Cov}\left(@\right)",
     "trace": r"\operatorname{tr}\left(@\right)",
 }
 NORM_ORDERS = {"fro": "F", "nuc": "*", "inf": r"\infty"}

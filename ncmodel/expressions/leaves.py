@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape, refuse_masked
 from ncmodel.errors import DataError, DomainError, ShapeError, UsageError
+from ncmodel.expressions.attributes import check_value, require_square
 from ncmodel.expressions.data import dense, describe_first, read_numbers
 from ncmodel.expressions.expression import Expression, as_shape
 from ncmodel.expressions.labels import Labels, labels_of
@@ -18,6 +19,7 @@ from ncmodel.expressions.partitioned import is_dask, refuse_dask
 from ncmodel.expressions.registry import ATOMS
 from ncmodel.expressions.text import data_label, printable
 from ncmodel.linalg.lowrank import LowRank
+from ncmodel.spellings import option_message
 
 serials = itertools.count(1)
 OBJECT = np.dtype(object)
@@ -65,6 +67,22 @@ class Named(Expression):
         self.name = name or f"{self.prefix}{self.serial}"
         self.stored: Any = None
 
+    def declare(
+        self,
+        nonneg: bool,
+        nonpos: bool,
+        pos: bool,
+        neg: bool,
+        symmetric: bool,
+        PSD: bool,
+        NSD: bool,
+        diag: bool,
+    ) -> None:
+        """Set the attributes, with the weaker ones that follow from them."""
+        self.pos, self.neg, self.nonneg, self.nonpos = pos, neg, nonneg or pos, nonpos or neg
+        self.PSD, self.NSD, self.diag, self.symmetric = PSD, NSD, diag, symmetric or PSD or NSD or diag
+        require_square(self, printable(self.name))
+
     def evaluate_data(self, *args: Any) -> Any:
         return self.stored
 
@@ -94,10 +112,25 @@ class Parameter(Named):
     labels: Labels | None = None
 
     def __init__(
-        self, shape: Any = (), name: str | None = None, *, value: Any = None, nonneg: bool = False
+        self,
+        shape: Any = (),
+        name: str | None = None,
+        *,
+        value: Any = None,
+        nonneg: bool = False,
+        nonpos: bool = False,
+        pos: bool = False,
+        neg: bool = False,
+        symmetric: bool = False,
+        PSD: bool = False,
+        NSD: bool = False,
+        diag: bool = False,
+        **unsupported: Any,
     ) -> None:
         super().__init__(shape, name)
-        self.nonneg = nonneg
+        for option in unsupported:
+            raise UsageError(option_message("Parameter", option, Parameter))
+        self.declare(nonneg, nonpos, pos, neg, symmetric, PSD, NSD, diag)
         self.value = value
 
     @property
@@ -107,8 +140,8 @@ class Parameter(Named):
     @value.setter
     def value(self, value: Any) -> None:
         data = None if value is None else self.read(value)[0]
-        if self.nonneg and hasattr(data, "min") and data is not None and data.min() < 0:
-            raise DomainError(f"{printable(self.name)} is nonneg, but its value has {data.min():g}.", self)
+        if data is not None:
+            check_value(self, printable(self.name), data)
         self.stored, self.labels = data, labels_of(value)
 
 
@@ -129,18 +162,19 @@ class Variable(Named):
         bounds: Any = None,
         symmetric: bool = False,
         PSD: bool = False,
+        pos: bool = False,
+        neg: bool = False,
+        NSD: bool = False,
+        diag: bool = False,
         **unsupported: Any,
     ) -> None:
         super().__init__(shape, name)
         for option, given in unsupported.items():
             if option not in ("integer", "boolean", "complex", "hermitian", "imag"):
-                known = "value, nonneg, nonpos, bounds, symmetric and PSD"
-                raise UsageError(f"Variable has no option {option!r}; it has {known}.")
+                raise UsageError(option_message("Variable", option, Variable))
             if np.any(given):
                 raise DataError(f"{option} variables are not supported: all are real and continuous.")
-        self.nonneg, self.nonpos, self.PSD, self.symmetric = nonneg, nonpos, PSD, symmetric or PSD
-        if self.symmetric and (self.ndim != 2 or self.shape[0] != self.shape[1]):
-            raise ShapeError(f"A symmetric variable must be square, but {self} has shape {self.shape}.")
+        self.declare(nonneg, nonpos, pos, neg, symmetric, PSD, NSD, diag)
         self.bounds = None if bounds is None else self.read_bounds(bounds)
         self.start: Array | None = None
         self.factored: LowRank | None = None

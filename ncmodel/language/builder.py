@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ncmodel.errors import DataError, ParameterError, ParseError, ShapeError
+from ncmodel.expressions.attributes import ATTRIBUTES
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.leaves import Parameter, Variable
 from ncmodel.language import functions, limits
@@ -27,7 +28,7 @@ from ncmodel.problem import Problem
 from ncmodel.running.settings import NAMES, Settings
 from ncmodel.statement import maximize, minimize
 
-_FLAGS = {"var": ("nonneg", "nonpos", "symmetric", "psd"), "param": ("nonneg",)}
+_FLAGS = {attribute.lower(): attribute for attribute in ATTRIBUTES}
 _LOW_RANK_WORDS = {"sigma", "normNuc", "nuc"}
 
 
@@ -195,14 +196,14 @@ class _Builder:
                     raise ParseError(f"'{word}' is given twice. Remove one.")
                 if part.kind == "clause":
                     clauses[word] = part.parts[0]
-                elif word in _FLAGS[kind]:
-                    options["PSD" if word == "psd" else word] = True
+                elif word in _FLAGS:
+                    options[_FLAGS[word]] = True
                 elif word in ("integer", "int", "boolean", "binary", "complex"):
                     raise DataError(
                         f"{word} variables are not supported: all are real and continuous. Remove it."
                     )
                 else:
-                    known = _FLAGS[kind] + ("start", "bounds") * (kind == "var")
+                    known = tuple(_FLAGS) + ("start", "bounds") * (kind == "var")
                     advice = suggestion(
                         word, known, f"Declare one {kind} a line, with any of: {', '.join(known)}."
                     )

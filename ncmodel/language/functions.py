@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.atoms import ATOMS
+from ncmodel.atoms.cautions import check_sum
 from ncmodel.errors import ParseError, ShapeError
 from ncmodel.expressions.constraints import Constraint, as_constraints
 from ncmodel.expressions.expression import Expression
@@ -25,12 +26,7 @@ METHODS = ("sum", "mean", "prod", "max", "min", "cumsum", "trace", "reshape", "f
 _DENSE_EYE = 2000
 _OTHER_NAMES = {"ln": "log", "arctan": "atan", "arcsin": "asin", "dot": "vdot", "softplus": "logistic"}
 _OTHER_NAMES |= {"relu": "pos", "size": "len", "length": "len", "arange": "range", "pow": "power"}
-_RECIPES = {
-    "cov": "(R) = (R - mean(R, axis=0)).T @ (R - mean(R, axis=0)) / (rows(R) - 1)",
-    "std": "(x) = norm(x - mean(x)) / sqrt(len(x))",
-    "log10": "(x) = log(x) / log(10)",
-    "log2": "(x) = log(x) / log(2)",
-}
+_OTHER_NAMES |= {"arccos": "acos", "arctan2": "atan2", "arcsinh": "asinh", "arctanh": "atanh"}
 
 
 def _side(values: Values, x: Any, axis: int) -> int:
@@ -121,8 +117,6 @@ def unknown_function(name: str, defined: Iterable[str], is_value: bool) -> Parse
         return ParseError(f"{quoted(name)} is not a function. Index it with [ ], or multiply with '*'.")
     if name == "read":
         return ParseError('read(...) belongs at the start of a data statement: data A = read("a.csv").')
-    if name in _RECIPES:
-        return ParseError(f"Unknown function {quoted(name)}. Define it first: def {name}{_RECIPES[name]}")
     advice = suggestion(_OTHER_NAMES.get(name, name), [*defined, *ATOMS, *BUILTINS], "Define it with def.")
     return ParseError(f"Unknown function {quoted(name)}. {advice}")
 
@@ -137,6 +131,8 @@ def call(values: Values, name: str, args: list[Any], options: dict[str, Any]) ->
     if name == "constraint" and len(args) == 1 and isinstance(args[0], list):  # a chained comparison
         return [ATOMS[name](constraint) for constraint in constraints(values, args[0])]
     parameters = _bind(name, ATOMS[name], args, options)
+    if name == "sum":
+        check_sum(*args, **options)
     by_position = [p for p in parameters.values() if p.kind is not p.KEYWORD_ONLY]
     arguments = _Arguments(values, name)
     args = [arguments.convert(arg, by_position[min(k, len(by_position) - 1)]) for k, arg in enumerate(args)]
@@ -144,7 +140,7 @@ def call(values: Values, name: str, args: list[Any], options: dict[str, Any]) ->
     if name == "diff":  # it builds three nodes for each order
         values.budget.step(30 * sum(abs(n) for n in (*args, *options.values()) if isinstance(n, int)))
     built = ATOMS[name](*args, **options)
-    return built if arguments.is_symbolic else values.folded(built)
+    return built if arguments.is_symbolic or isinstance(built, Constraint) else values.folded(built)
 
 
 def call_method(values: Values, name: str, owner: Any, args: list[Any], options: dict[str, Any]) -> Any:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from ncmodel.atoms import ATOMS
 from ncmodel.errors import NcmodelError, UsageError
+from ncmodel.expressions.attributes import ATTRIBUTES
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import is_operator, read_numbers
 from ncmodel.expressions.expression import Expression
@@ -96,11 +97,7 @@ class Printer:
         name = self._names[id(leaf)]
         line: list[Any] = [f"{'var' if isinstance(leaf, Variable) else 'param'} {name}"]
         line.append(f"[{', '.join(map(str, leaf.shape))}]" if leaf.shape else "")
-        line += [
-            f" {flag.lower()}"
-            for flag in ("nonneg", "nonpos", "symmetric", "PSD")
-            if getattr(leaf, flag, False)
-        ]
+        line += [f" {flag.lower()}" for flag in ATTRIBUTES if getattr(leaf, flag, False)]
         line.append(f" named {_string(leaf.name)}" if name != leaf.name else "")
         if isinstance(leaf, Variable) and leaf.bounds is not None:
             line += [" bounds ", self._of(leaf.bounds).rope]

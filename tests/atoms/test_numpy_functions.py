@@ -41,6 +41,7 @@ np.sum(T, 1, float); np.sum(T, 1, None, None, True); np.sum(a=x, dtype=None, out
 np.mean(T, axis=(0, 1), keepdims=True); np.max(Y, 0, None)
 np.cumsum(Y, 1, float); np.add.reduce(Y, axis=None)
 np.var(T, 1, ddof=1); np.std(Y, axis=0, keepdims=True); np.ptp(Y, 1); np.average(Y, 1, [1, 2, 3, 4])
+np.cov(Y); np.cov(Y, rowvar=False, bias=True); np.cov(x, x * x, ddof=0); np.cov(x)
 np.average(x, weights=y); np.diff(Y, 2); np.diff(Y, axis=0, prepend=0); np.diff(x, append=y)
 np.trapezoid(x, y); np.trapezoid(Y, dx=0.1, axis=0); np.trapezoid(Y, x, axis=0); np.polyval([1, 2, 3], X)
 np.polyval(z, [1.0, 2.0]); np.convolve(z, [1, 2], 'same'); np.convolve([1, 2, 3, 4], x, 'same')

@@ -83,6 +83,33 @@ CASES = {
     "tan": given(np.tan, within=(-1.2, 1.2)),
     "asin": given(np.arcsin, within=(-0.9, 0.9)),
     "atan": given(np.arctan),
+    "acos": given(np.arccos, within=(-0.9, 0.9)),
+    "atan2": given(np.arctan2, shapes=(M, V), within=POSITIVE),
+    "asinh": given(np.arcsinh),
+    "atanh": given(np.arctanh, within=(-0.9, 0.9)),
+    **{name: given(getattr(np, name), within=POSITIVE, curves=-1) for name in ("log2", "log10")},
+    **{name: given(peer(getattr(cp, name)), within=POSITIVE, curves=1) for name in ("xexp", "inv_prod")},
+    "harmonic_mean": given(peer(cp.harmonic_mean), within=POSITIVE, curves=-1),
+    "geo_mean": given(peer(cp.geo_mean), (), ([1, 0, 2, 5],), shapes=(V,), within=POSITIVE, curves=-1)
+    + [Case(peer(cp.geo_mean), call=lambda f, X: f(X, [1, 2, 1], axis=0), within=POSITIVE, curves=-1)],
+    "pnorm": given(peer(cp.pnorm), (), (1,), (3,), ("inf",), (2, 0), curves=1)
+    + given(peer(cp.pnorm), (0.5,), (-2,), within=POSITIVE, curves=-1),
+    "mixed_norm": given(peer(cp.mixed_norm), (), (1, 2), (np.inf, 3), curves=1),
+    "var": with_axes(np.var, 1) + [Case(np.var, call=lambda f, X: f(X, ddof=1), curves=1)],
+    "std": with_axes(np.std, 1) + [Case(np.std, call=lambda f, X: f(X, ddof=1), curves=1)],
+    "cov": given(lambda X: np.cov(X.T)) + [Case(np.cov, call=lambda f, X: f(X, rowvar=True, ddof=0))],
+    "sum_smallest": given(peer(cp.sum_smallest), (3,), (1.5, 0), curves=-1),
+    "cvar": given(peer(cp.cvar), (0.0,), (0.6,), shapes=(V,), curves=1),
+    "dotsort": given(peer(cp.dotsort), (LAM,), (P[0],), (np.ones(12),), curves=1),
+    "lambda_sum_largest": [Case(peer(cp.lambda_sum_largest), (S,), lambda f, X: f(X + X.T, 2), curves=1)],
+    "lambda_sum_smallest": [
+        Case(peer(cp.lambda_sum_smallest), (S,), lambda f, X: f(X + X.T, 1.5), curves=-1)
+    ],
+    "convolve": given(np.convolve, (LAM,), (LAM[:2], "valid"), shapes=(V,))
+    + given(np.convolve, shapes=(V, (3,))),
+    "scalar_product": given(np.vdot, shapes=(M, M)),
+    "upper_tri": given(lambda X: np.array([X[0, 1], X[0, 2], X[1, 2]]), shapes=(S,)),
+    "psd_wrap": given(lambda X: X, shapes=(S,)),
     "sigmoid": given(scipy.special.expit),
     "logistic": given(peer(cp.logistic), curves=1),
     "erf": given(scipy.special.erf),
@@ -156,7 +183,7 @@ CASES = {
     "det": [Case(np.linalg.det, (s,)) for s in ((1, 1), (2, 2), S, (2, 4, 4))],
     "log_abs_det": [Case(lambda X: np.linalg.slogdet(X)[1], (S,), nonsingular)],
 }
-OF_CONSTRAINTS = {"indicator", "constraint", "max_over"}
+OF_CONSTRAINTS = {"indicator", "constraint", "max_over", "SOC", "ExpCone", "PowCone3D"}
 every_case = pytest.mark.parametrize(
     ("name", "case"),
     [pytest.param(n, c, id=f"{n}-{k}") for n, cases in CASES.items() for k, c in enumerate(cases)],

@@ -44,7 +44,7 @@ CONSTRAINED = "minimize sum_squares(x)\nsubject to\n  "
         ("def f(t) = $tt", nc.ParseError, "Did you mean 't'"),
         ("var y $>= 0", nc.ParseError, "bounds (0, 1)"),
         ("minimize sum(x[i] for i in 0$:2)", nc.ParseError, "range(1, n)"),
-        ("minimize sum($cov(A))", nc.ParseError, "def cov(R) ="),
+        ("minimize sum($arccos(A))", nc.ParseError, "Did you mean 'acos'"),
         ("var y $noneg", nc.ParseError, "Did you mean 'nonneg'"),
         ("var $x", nc.ParseError, "already used on line 3"),
         ("var y[$2.5]", nc.ParseError, "whole number"),

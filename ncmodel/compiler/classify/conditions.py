@@ -145,14 +145,24 @@ class Translator:
             row = node.with_args([node.args[0][:1]]).penalty(np.asarray(1.0)).function
             cone = side_by_side([Epigraph(row)] * count)
         cells = Concatenate([reshaped(bound, (count, 1)), node.args[0]], 1)
-        self.add(cone, cells, lambda p: report(-p[:: columns + 1]))
+        self.add(cone, cells, self.with_normals(count, 1, lambda p: report(-p[:: columns + 1])))
         return True
 
     def add_ball(self, rows: Expression, radius: Expression, p: float, report: Report) -> None:
         count, columns = rows.shape
         dual_exponent = math.inf if p == 1 else p / (p - 1)
         ball = NormBall(count, columns, dense(radius.value).ravel(), p)
-        self.add(ball, rows, lambda w: report(np.linalg.norm(w.reshape(count, -1), dual_exponent, axis=1)))
+        lengths: Callable[[Array], Any] = partial(np.linalg.norm, ord=dual_exponent, axis=1)
+        self.add(ball, rows, self.with_normals(count, 0, lambda w: report(lengths(w.reshape(count, -1)))))
+
+    def with_normals(self, count: int, first: int, report: Report) -> Report:
+        """Also gives the constraint the multiplier of each row, from its column `first` on."""
+
+        def both(multiplier: Array) -> None:
+            self.condition.constraint.set_normals(multiplier.reshape(count, -1)[:, first:])
+            report(multiplier)
+
+        return both
 
     def add_extreme(
         self, spectrum: Expression, scale: float, shift: float, bound: Expression, report: Report

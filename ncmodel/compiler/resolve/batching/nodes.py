@@ -69,6 +69,11 @@ class BatchedConstraint(Constraint):
             self.shape = (len(members), *first.shape)
             self.written = Written("each", (first, others(members)), {})
 
+    def set_normals(self, normals: Array) -> None:
+        if len(normals) % len(self.members) == 0:
+            for member, share in zip(self.members, np.split(normals, len(self.members)), strict=True):
+                member.set_normals(share)
+
     def set_dual(self, dual: Any) -> None:
         self.dual_value = dual
         whole = dual is None or len(self.members) == 1
