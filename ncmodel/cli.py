@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ncmodel.display.progress import is_terminal
-from ncmodel.display.report import WRITERS, Report
+from ncmodel.display.report import Report
+from ncmodel.display.result_files import WRITERS, check_sheet_rows, write
+from ncmodel.display.summary import Summary
 from ncmodel.errors import NcmodelError, UsageError
 from ncmodel.expressions.text import printable
 from ncmodel.language.builder import constant
@@ -117,6 +119,13 @@ def _solve(problem: Problem, arguments: argparse.Namespace, inputs: list[Path]) 
     out, plot = arguments.out, arguments.plot
     if out is not None:
         _check_output("--out", out, list(WRITERS), inputs)
+        if out.suffix.lower() == ".xlsx":
+            check_sheet_rows(sum(variable.size for variable in problem.variables()))
+    if arguments.errors:
+        from ncmodel.running.standard_errors import residuals_of
+
+        with problem._located():
+            residuals_of(problem._compile(None, None)[1].model)  # refuses now, if the model is no fit
     if plot is not None:
         from ncmodel.display.plot import require_matplotlib
 
@@ -135,21 +144,27 @@ def _solve(problem: Problem, arguments: argparse.Namespace, inputs: list[Path]) 
             raise
         was_interrupted = True
     assert problem.result is not None
-    report = Report(problem)
+    errors, status = None, CONVERGED if problem.result.converged else NOT_CONVERGED
+    try:
+        errors = problem.standard_errors(arguments.errors == "absolute") if arguments.errors else None
+    except UsageError as error:  # the answer itself is still reported
+        _tell(f"error: {error}")
+        status = status or BAD_INPUT
+    report = Report(problem, errors)
     try:  # the files come first: the answer is kept even if nobody reads standard output
-        if out is not None and not report.has_point and out.exists():
+        if out is not None and (problem.result.converged or not out.exists()):
+            write(report, out)
+        elif out is not None and not report.has_point:
             _tell(f"There is no point to save, so {shown(out)} is left as it was.")
-        elif out is not None and was_interrupted and out.exists():
-            partial = out.with_suffix(f".partial{out.suffix}")
-            report.write(partial)
-            _tell(f"{shown(out)} is left as it was; the best point so far is in {shown(partial)}.")
         elif out is not None:
-            report.write(out)
+            partial = out.with_suffix(f".partial{out.suffix}")
+            write(report, partial)
+            _tell(f"{shown(out)} is left as it was; the best point so far is in {shown(partial)}.")
         if plot is not None and not was_interrupted:
             problem.result.plot(path=plot)
     finally:
-        print(report.to_json() if arguments.json else report.summary())
-    return CONVERGED if problem.result.converged else NOT_CONVERGED
+        print(report.to_json() if arguments.json else Summary(report))
+    return status
 
 
 def _check_output(option: str, path: Path, extensions: list[str], inputs: list[Path]) -> None:
@@ -223,13 +238,16 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     purposes = {
         "solve": "solve a model, and print the answer",
-        "plan": "show the terms, their curvature and the method, without solving",
+        "plan": "say what kind of problem a model is, and how it would be solved",
         "check": "read and compile a model, and report any error",
     }
     for name, purpose in purposes.items():
         commands.add_parser(name, parents=[shared], help=purpose, description=f"{purpose.capitalize()}.")
     add = commands.choices["solve"].add_argument
-    add("--out", type=Path, metavar="FILE", help="save the answer as .npz, .json or .csv")
+    add("--out", type=Path, metavar="FILE", help="save the answer as .npz, .json, .csv or .xlsx")
+    errors: dict[str, Any] = {"action": "store_const", "dest": "errors"}
+    add("--errors", const="scaled", help="add the standard errors of a least-squares fit", **errors)
+    add("--absolute-errors", const="absolute", help="the same, for residuals of variance 1", **errors)
     add(
         "--plot",
         type=Path,

@@ -8,15 +8,15 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ncmodel.compiler.dispatch import SOLVERS, VARIANTS, known_name
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.pipeline import Compiler
 from ncmodel.compiler.plan import Plan
-from ncmodel.errors import NcmodelError, NcmodelWarning
-from ncmodel.expressions.constraints import as_constraints
+from ncmodel.errors import NcmodelError, NcmodelWarning, UsageError
+from ncmodel.expressions.constraints import Constraint, as_constraints
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.partitioned import any_partitioned
@@ -26,6 +26,7 @@ from ncmodel.running.answers import publish, result_of, summary
 from ncmodel.running.attempt import Attempt, Job, Warm
 from ncmodel.running.multistart import ranked, run_on_executor, run_starts
 from ncmodel.running.settings import NAMES, Settings
+from ncmodel.running.slacks import ConstraintReport, constraint_report
 from ncmodel.running.trail import flat_parameters
 from ncmodel.solvers.driver import Progress
 from ncmodel.solvers.registry import check_options
@@ -211,6 +212,22 @@ class Problem(Statement):
             if self.locate is None:
                 raise
             raise self.locate(error) from None
+
+    def constraint_report(self, which: str | Constraint | Sequence[Constraint]) -> ConstraintReport:
+        """The `slack`, `binds` and `dual` of a constraint, a list of them, or a constraint's label."""
+        if isinstance(which, str) and which not in self.constraint_dict:
+            raise UsageError(
+                f"No constraint is labelled {which!r}. The labels are {list(self.constraint_dict)}."
+            )
+        entry = self.constraint_dict[which] if isinstance(which, str) else which
+        return constraint_report(entry, 0.0 if self.result is None else self.result.feas_tol)
+
+    def standard_errors(self, absolute: bool = False) -> dict[str, Any]:
+        """Of a least-squares fit, by variable name. `absolute` says that residuals have variance 1."""
+        from ncmodel.running.standard_errors import standard_errors
+
+        with self._located():
+            return standard_errors(self._compile(None, None)[1].model, self.result, self.var_dict, absolute)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file, and its arrays, that `ncmodel.load` reads back."""

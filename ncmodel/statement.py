@@ -9,6 +9,7 @@ from ncmodel.errors import ShapeError, UsageError
 from ncmodel.expressions.atom import as_operand
 from ncmodel.expressions.constraints import Constraint, as_constraints, declared_constraints
 from ncmodel.expressions.data import refuse_cvxpy
+from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.latex import display, problem_latex
 from ncmodel.expressions.leaves import Named, Parameter, Variable
@@ -60,6 +61,8 @@ class Statement:
         self.constraints: list[Constraint] = as_constraints(constraints)
         self.constraint_dict: dict[str, Constraint | list[Constraint]] = {}
         self.options: dict[str, Any] = {}
+        self.objective_label: str | None = None
+        self.reports: dict[str, Expression] = {}  # whose values the summary and the result files show
 
     def variables(self) -> list[Variable]:
         return self._leaves(Variable)

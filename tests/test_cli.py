@@ -110,7 +110,7 @@ def test_plan_and_check(run):
         (["--variant", "quick"], "fast"),
         (["--tol", "nan"], "positive number"),
         (["--starts", "0"], "positive whole number"),
-        (["--out", "r.xlsx"], ".npz, .json, .csv"),
+        (["--out", "r.ods"], ".npz, .json, .csv, .xlsx"),
         (["--out", "absent/r.csv"], "no folder"),
         (["--out", "b.csv"], "the model reads that file"),
     ],

@@ -1,24 +1,19 @@
-"""What a solve found: as a summary to read, as JSON, and as a result file."""
+"""What a solve found, with its names: the one record behind the summary and every result file."""
 
 from __future__ import annotations
 
-import csv
-import io
 import itertools
 import json
 import math
-import re
-import textwrap
-from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.expressions.text import printable
-from ncmodel.language.data.numpy_files import RESULT_FORMAT, write_npz
-from ncmodel.language.disk import replacing
+from ncmodel.expressions.axes import AxisLabels, labels_along
+from ncmodel.expressions.data import dense
+from ncmodel.language.data.numpy_files import RESULT_FORMAT
 
 if TYPE_CHECKING:
     from ncmodel.problem import Problem
@@ -26,8 +21,39 @@ if TYPE_CHECKING:
 _DENSE_ENTRIES = 1_000_000  # a larger answer that was found as factors is reported as factors
 
 
+class Item(NamedTuple):
+    """An array, with labels or None for each of its axes."""
+
+    name: str
+    array: Array
+    labels: Sequence[AxisLabels | None]
+
+    @property
+    def is_labelled(self) -> bool:
+        return any(self.labels)
+
+    @property
+    def title(self) -> str:
+        return ", ".join(axis.title for axis in self.labels if axis and axis.title)
+
+    def indices(self) -> Iterator[str]:
+        """Of each entry, row by row: "0 1"."""
+        return (" ".join(map(str, at)) for at in np.ndindex(self.array.shape))
+
+    def axis_names(self) -> list[Sequence[str]]:
+        """Positions stand in for missing names."""
+        axes = zip(self.labels, self.array.shape, strict=True)
+        return [axis.names if axis else list(map(str, range(size))) for axis, size in axes]
+
+    def names(self) -> Iterator[str]:
+        """Of each entry, row by row: "Seattle, Chicago"; empty where no axis has names."""
+        if not self.is_labelled:
+            return itertools.repeat("", self.array.size)
+        return map(", ".join, itertools.product(*self.axis_names()))
+
+
 class Report:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, errors: Mapping[str, Array] | None = None) -> None:
         result = problem.result
         assert result is not None
         self.fields: dict[str, Any] = {"format": RESULT_FORMAT}
@@ -36,6 +62,8 @@ class Report:
             "max_residual", "tol", "feas_tol", "max_tol", "iterations", "solve_time", "engine",
         ):  # fmt: skip
             self.fields[field] = getattr(result, field)
+        if problem.objective_label is not None:
+            self.fields["objective_label"] = problem.objective_label
         self.variables: dict[str, Any] = {}
         for name, variable in problem.var_dict.items():
             factors = variable.factors if variable.size > _DENSE_ENTRIES else None
@@ -46,83 +74,60 @@ class Report:
             label: [c.dual_value for c in entry] if isinstance(entry, list) else entry.dual_value
             for label, entry in problem.constraint_dict.items()
         }
+        self.errors = dict(errors or {})
+        # A matrix that is held as factors must not be multiplied out for a slack or a report.
+        can_evaluate = self.has_point and not any(isinstance(v, dict) for v in self.variables.values())
+        self.constraints = {label: problem.constraint_report(label) for label in self.duals if can_evaluate}
+        self.reports = {
+            name: None if not self.has_point or (value := node.value) is None else dense(value)
+            for name, node in problem.reports.items()
+        }
+        self.labels: dict[str, dict[str, Sequence[AxisLabels | None]]] = {
+            "variables": {name: labels_along(variable) for name, variable in problem.var_dict.items()},
+            "constraints": {label: each.labels for label, each in self.constraints.items()},
+            "reports": {name: labels_along(node) for name, node in problem.reports.items()},
+        }
 
     @property
     def has_point(self) -> bool:
         return all(value is not None for value in self.variables.values())
 
+    def items(self, kind: str) -> Iterator[Item]:
+        """The arrays of one kind of row in a CSV file."""
+        group, values = {
+            "variable": ("variables", self.variables),
+            "dual": ("constraints", self.duals),
+            "slack": ("constraints", {label: each.slack for label, each in self.constraints.items()}),
+            "binds": ("constraints", {label: each.binds for label, each in self.constraints.items()}),
+            "report": ("reports", self.reports),
+            "standard_error": ("variables", self.errors),
+        }[kind]
+        for name, array in _arrays(values):
+            labels = self.labels[group].get(name, ())
+            fits = len(labels) == array.ndim and all(
+                axis is None or len(axis.keys) == size for axis, size in zip(labels, array.shape, strict=True)
+            )
+            yield Item(name, array, labels if fits else (None,) * array.ndim)
+
     def to_json(self) -> str:
         """Strict JSON: null stands for a number that is not finite."""
-        everything = self.fields | {"variables": self.variables, "duals": self.duals}
-        return json.dumps(_plain(everything), allow_nan=False)
-
-    def summary(self) -> str:
-        fields = self.fields
-        lines = [
-            f"status        {fields['status']}",
-            f"objective     {fields['value']:.10g}",
-            "solver        {solver} ({engine}), {iterations} iterations in {solve_time:.2f} s".format_map(
-                fields
-            ),
-        ]
-        for label, residual, tolerance in (
-            ("stationarity", fields["stationarity"], fields["tol"]),
-            ("feasibility", fields["feasibility"], fields["feas_tol"]),
-            ("max residual", fields["max_residual"], fields["max_tol"]),
-        ):
-            if math.isfinite(residual) and (residual or tolerance > 0):
-                lines.append(f"{label:<14}{residual:.2e}" + f" (tolerance {tolerance:.2e})" * (tolerance > 0))
-        if fields["message"]:
-            lines += ["", *textwrap.wrap(printable(fields["message"]), 80)]
-        is_cut = False
-        for title, group in (("variables", self.variables), ("duals", self.duals)):
-            shown = list(itertools.islice(_arrays(group), 41))
-            lines += ["", title] if shown else []
-            for name, array in shown[:40]:
-                head = f"  {printable(name)} = "
-                edge = {0: 1, 1: 12}.get(array.ndim, 3)
-                is_cut |= len(shown) > 40 or (array.size > 50 and max(array.shape) > 2 * edge)
-                style: Any = {"float_kind": lambda number: f"{number + 0.0:.6g}"}
-                indent = head[:20]
-                lines.append(
-                    head
-                    + np.array2string(
-                        array, 80, None, None, ", ", indent, formatter=style, threshold=50, edgeitems=edge
-                    )
-                )
-        return "\n".join(
-            [*lines, *(["", "Some values are left out; --out or --json gives them all."] * is_cut)]
+        names = {
+            group: {
+                name: [axis and axis.names for axis in axes] for name, axes in labels.items() if any(axes)
+            }
+            for group, labels in self.labels.items()
+        }
+        everything = self.fields | {
+            "variables": self.variables,
+            "duals": self.duals,
+            "slacks": {label: each.slack for label, each in self.constraints.items()},
+            "binds": {label: each.binds for label, each in self.constraints.items()},
+            "reports": self.reports,
+            "names": names,
+        }
+        return json.dumps(
+            _plain(everything | ({"standard_errors": self.errors} if self.errors else {})), allow_nan=False
         )
-
-    def write(self, path: Path) -> None:
-        with replacing(path) as file:
-            WRITERS[path.suffix.lower()](self, file)
-
-    def _write_json(self, file: BinaryIO) -> None:
-        file.write(f"{self.to_json()}\n".encode())
-
-    def _write_npz(self, file: BinaryIO) -> None:
-        arrays = {_entry_name(name): array for name, array in _arrays(self.variables)}
-        arrays |= {f"dual/{_entry_name(name)}": array for name, array in _arrays(self.duals)}
-        write_npz(file, arrays | {f"result/{field}": value for field, value in self.fields.items()})
-
-    def _write_csv(self, file: BinaryIO) -> None:
-        stream = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        try:
-            rows = csv.writer(stream)
-            rows.writerow(("kind", "name", "index", "value"))
-            for kind, group in (("variable", self.variables), ("dual", self.duals)):
-                for name, array in _arrays(group):
-                    cell, entries = _inert(name), np.ndenumerate(array)
-                    rows.writerows((kind, cell, " ".join(map(str, at)), float(v)) for at, v in entries)
-            for field in ("value", "converged", "stationarity", "feasibility", "format"):
-                number = self.fields[field]
-                rows.writerow(("result", field, "", number * 1 if math.isfinite(number) else ""))
-        finally:
-            stream.detach()
-
-
-WRITERS = {".npz": Report._write_npz, ".json": Report._write_json, ".csv": Report._write_csv}
 
 
 def _plain(item: Any) -> Any:
@@ -135,7 +140,7 @@ def _plain(item: Any) -> Any:
     return None if isinstance(item, float) and not math.isfinite(item) else item
 
 
-def _arrays(group: dict[str, Any]) -> Iterator[tuple[str, Array]]:
+def _arrays(group: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
     """Factors come apart, and a label's several duals are stacked where their shapes allow."""
     for name, value in group.items():
         if isinstance(value, dict):
@@ -146,13 +151,3 @@ def _arrays(group: dict[str, Any]) -> Iterator[tuple[str, Array]]:
             yield from _arrays({f"{name}[{k}]": part for k, part in enumerate(value)})
         elif value is not None:
             yield name, np.asarray(value, float)
-
-
-def _inert(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula, also after a semicolon."""
-    return re.sub(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])", r"\1'", printable(name))
-
-
-def _entry_name(name: str) -> str:
-    """A name must not be a path to whoever unpacks the archive."""
-    return re.sub(r"[/\\%]", lambda match: f"%{ord(match[0]):02X}", printable(name))

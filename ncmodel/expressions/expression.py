@@ -10,6 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, Shape, refuse_masked
 from ncmodel.errors import ShapeError, UsageError
+from ncmodel.expressions.axes import Axes, value_as_pandas
 from ncmodel.expressions.data import COPY_BELOW, dense
 from ncmodel.expressions.foreign import YieldedTo
 from ncmodel.expressions.graph import DEEP, store_first, walk
@@ -60,6 +61,7 @@ class Expression:
     is_smooth: bool = True  # no nonsmooth atom of a variable lies below
     has_parameters: bool = False
     written: Written | None = None
+    axis_labels: Axes = ()  # names that were given to its positions
     origin: Expression | None = None  # the user's node, on one that the compiler rebuilt
     opaque: ClassVar[bool] = False  # its value does not follow from its arguments' values
 
@@ -93,6 +95,8 @@ class Expression:
                 values[node] = data
         data = values[self]
         return dense(data) if isinstance(data, LowRank) else data if self.shape else np.float64(data)
+
+    to_pandas = value_as_pandas
 
     def evaluate_data(self, *args: Any) -> Any:
         """The value from the arguments' values, which may be sparse, factored or linear operators."""

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array, Shape, refuse_masked
 from ncmodel.errors import DataError, DomainError, ShapeError, UsageError
 from ncmodel.expressions.attributes import check_value, require_square
+from ncmodel.expressions.axes import labelled_shape
 from ncmodel.expressions.data import dense, describe_first, read_numbers
 from ncmodel.expressions.expression import Expression, as_shape
 from ncmodel.expressions.labels import Labels, labels_of
@@ -62,6 +63,7 @@ class Named(Expression):
     def __init__(self, shape: Any, name: str | None) -> None:
         if name is not None and not isinstance(name, str):
             raise UsageError(f"A name is a string, not {name!r}. A matrix's shape is one tuple: (m, n).")
+        shape, self.axis_labels = labelled_shape(shape)
         self.shape = as_shape(shape)
         self.serial = next(serials)
         self.name = name or f"{self.prefix}{self.serial}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import functools
 import gc
 import math
@@ -13,7 +14,9 @@ import numpy as np
 
 from ncmodel.errors import DataError, ParameterError, ParseError, ShapeError
 from ncmodel.expressions.attributes import ATTRIBUTES
+from ncmodel.expressions.axes import Axes, AxisLabels, Repeated, axis_labels, labelled_shape
 from ncmodel.expressions.constraints import Constraint
+from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Parameter, Variable
 from ncmodel.language import functions, limits
 from ncmodel.language.evaluator import Evaluator
@@ -23,12 +26,14 @@ from ncmodel.language.parser import syntax_tree
 from ncmodel.language.source import Locator, Source, Span, mark
 from ncmodel.language.syntax import Node, declared_names, unescaped
 from ncmodel.language.values import describe
-from ncmodel.language.wording import choices, quoted, suggestion
+from ncmodel.language.wording import choices, quoted, suggestion, warn
 from ncmodel.problem import Problem
 from ncmodel.running.settings import NAMES, Settings
 from ncmodel.statement import maximize, minimize
 
 _FLAGS = {attribute.lower(): attribute for attribute in ATTRIBUTES}
+_UNSUPPORTED = ("integer", "int", "boolean", "binary", "complex")
+_LIMITS = (">=", "<=")
 _LOW_RANK_WORDS = {"sigma", "normNuc", "nuc"}
 
 
@@ -70,6 +75,8 @@ class _Builder:
         self.objective: tuple[Any, Span] | None = None
         self.constraints: list[Constraint] = []
         self.labelled: dict[str, Constraint | list[Constraint]] = {}
+        self.objective_label: str | None = None
+        self.reports: dict[str, Expression] = {}
         self.options: dict[str, Any] = {}
         self.option_spans: dict[str, Span] = {}
         self.has_subject_to = False
@@ -93,6 +100,7 @@ class _Builder:
         with self.at(span):
             problem = Problem(objective, self.constraints)
         problem.constraint_dict, problem.options, problem.locate = self.labelled, self.options, locate
+        problem.objective_label, problem.reports = self.objective_label, self.reports
         return Model(problem, [path for path, _ in self.inputs.contents])
 
     def _declare(self, name: Node, kind: str = "name") -> str:
@@ -127,39 +135,73 @@ class _Builder:
 
     def _param(self, statement: Node) -> None:
         name, shape, attributes, expression = statement.parts
-        options, _ = self._attributes("param", attributes)
+        options, _ = self._attributes("param", attributes.parts)
         (value,) = self.inputs.values([name], expression)
         value = None if value is None else self.values.fixed(value, "A param")
-        sizes = getattr(value, "shape", ()) if shape is None else self._shape(shape)
+        labelled = getattr(value, "shape", ()) if shape is None else self._shape(shape)
+        sizes = labelled_shape(labelled)[0]
         if getattr(value, "shape", ()) != sizes:
             self.values.budget.compute(min(math.prod(sizes), 10**300))
-        parameter = Parameter(sizes, **{"name": name.text} | options, value=value)
+        parameter = Parameter(labelled, **{"name": name.text} | options, value=value)
+        if not parameter.axis_labels:
+            self.values.axes.give(parameter, self.values.axes.own(value))
         mark(parameter, name.span)
         self._bind(name, parameter)
 
     def _var(self, statement: Node) -> None:
-        name, shape, attributes = statement.parts
-        sizes = () if shape is None else self._shape(shape)
-        with self.at(Span(name.start, (shape or name).end)):
-            self._check_size(sizes)
+        """In `var r, h >= 0, t`, attributes belong to all the names since the last attribute."""
+        names, attributes = [tuple(statement.parts[:2])], list[Node]()
+        for part in statement.parts[2].parts:
+            if part.kind == "name" and (part.parts[0] or not _is_attribute(part.text)):
+                if attributes:
+                    self._variables(names, attributes)
+                    names, attributes = [], []
+                names.append((part, part.parts[0]))
+            else:
+                attributes.append(part)
+        self._variables(names, attributes)
+
+    def _variables(self, names: list[tuple[Any, ...]], attributes: list[Node]) -> None:
+        for name, shape in names:
+            with self.at(Span(name.start, (shape or name).end)):
+                self._variable(name, () if shape is None else self._shape(shape), attributes)
+
+    def _variable(self, name: Node, shape: tuple[int | AxisLabels, ...], attributes: list[Node]) -> None:
+        self._check_size(labelled_shape(shape)[0])
         options, clauses = self._attributes("var", attributes)
-        if "bounds" in clauses:
-            with self.at(clauses["bounds"].span):
-                ends = self.evaluate(clauses["bounds"])
-                if not isinstance(ends, (tuple, list)) or len(ends) != 2:
-                    raise ParseError("Write the bounds as (lower, upper); either may be None.")
-                options["bounds"] = [None if end is None else self.values.operand(end) for end in ends]
-        variable = Variable(sizes, **{"name": name.text} | options)
-        if "start" in clauses:
-            with self.at(clauses["start"].span):
+        if clauses.keys() & {"bounds", *_LIMITS}:
+            options["bounds"] = self._bounds(clauses)
+        options.setdefault("name", name.text)
+        variable = Variable(shape, **options)
+        if (start := clauses.get("start")) is not None:
+            with self.at(start.span):
                 self.values.budget.compute(variable.size)
-                variable.value = self.values.fixed(self.evaluate(clauses["start"]), "A start")
+                variable.value = self.values.fixed(self.evaluate(start), "A start")
+            if start.kind == "comparison" and start.parts[1].text in _LIMITS:
+                message = "This start is the truth of a comparison. For a bound, put it before 'start'."
+                warn(str(self.source.point(ParseError(message), start.span)))
         mark(variable, name.span)
         self._bind(name, variable)
 
-    def _shape(self, shape: Node) -> tuple[int, ...]:
+    def _bounds(self, clauses: dict[str, Node]) -> list[Expression | None]:
+        ends: list[Expression | None] = [None, None]
+        if "bounds" in clauses:
+            with self.at(clauses["bounds"].span):
+                pair = self.evaluate(clauses["bounds"])
+                if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+                    raise ParseError("Write the bounds as (lower, upper); either may be None.")
+                ends = [None if end is None else self.values.operand(end) for end in pair]
+        for side, relation in enumerate(_LIMITS):
+            if relation in clauses:
+                with self.at(clauses[relation].span):
+                    if ends[side] is not None:
+                        raise ParseError("This bound is given twice. Remove one.")
+                    ends[side] = self.values.operand(self.evaluate(clauses[relation]))
+        return ends
+
+    def _shape(self, shape: Node) -> tuple[int | AxisLabels, ...]:
         with self.at(shape.span):
-            return functions.sizes(self.values, [self.evaluate(part) for part in shape.parts])
+            return functions.labelled_sizes(self.values, [self.evaluate(part) for part in shape.parts])
 
     def _check_size(self, sizes: tuple[int, ...]) -> None:
         size, budget = math.prod(sizes), self.values.budget
@@ -179,34 +221,39 @@ class _Builder:
         """Only then can a matrix be held as its factors."""
         for statement in self.statements:
             if statement.kind in ("let", "def", "objective"):
-                for node, _, _ in visits(statement.parts[-1], frozenset()):
+                for node, _, _ in visits(statement.parts[-1], {}):
                     if (
                         node.parts[0] if node.kind == "call" else node
                     ).text in _LOW_RANK_WORDS and node.kind != "name":
                         return True
         return False
 
-    def _attributes(self, kind: str, attributes: Node) -> tuple[dict[str, Any], dict[str, Node]]:
+    def _attributes(self, kind: str, attributes: list[Node]) -> tuple[dict[str, Any], dict[str, Node]]:
         options: dict[str, Any] = {}
         clauses: dict[str, Node] = {}
-        for part in attributes.parts:
+        for part in attributes:
             word = part.text.lower()
             with self.at(part.span):
                 if word in clauses:
                     raise ParseError(f"'{word}' is given twice. Remove one.")
-                if part.kind == "clause":
+                if part.kind == "limit" and (kind != "var" or word not in _LIMITS):
+                    advice = "A variable's bounds are '>=' and '<='; for '>> 0', write 'psd'."
+                    raise ParseError(f"Unexpected '{word}'. {advice if kind == 'var' else 'Write nonneg.'}")
+                if part.kind in ("clause", "limit"):
                     clauses[word] = part.parts[0]
+                elif part.parts[0] is not None:
+                    raise ParseError(
+                        f"Unexpected {quoted(part.text)}. Declare each {kind} on a line of its own."
+                    )
                 elif word in _FLAGS:
                     options[_FLAGS[word]] = True
-                elif word in ("integer", "int", "boolean", "binary", "complex"):
+                elif word in _UNSUPPORTED:
                     raise DataError(
                         f"{word} variables are not supported: all are real and continuous. Remove it."
                     )
                 else:
                     known = tuple(_FLAGS) + ("start", "bounds") * (kind == "var")
-                    advice = suggestion(
-                        word, known, f"Declare one {kind} a line, with any of: {', '.join(known)}."
-                    )
+                    advice = suggestion(word, known, f"A {kind} may have any of: {', '.join(known)}.")
                     raise ParseError(f"Unknown attribute {quoted(part.text)}. {advice}")
         if "named" in clauses:
             options["name"] = unescaped(clauses["named"].text)
@@ -240,7 +287,7 @@ class _Builder:
             self.option_spans[name.text] = name.span
 
     def _objective(self, statement: Node) -> None:
-        (expression,) = statement.parts
+        label, expression = statement.parts
         if self.objective is not None:
             line = self.source.line_of(self.objective[1].start)
             raise ParseError(f"The model already has an objective, on line {line}. Add the two with '+'.")
@@ -252,6 +299,24 @@ class _Builder:
                 )
             sense = minimize if statement.text.startswith("min") else maximize
             self.objective = sense(value), expression.span
+        if label is not None:
+            self.objective_label = unescaped(label.text) if label.kind == "string" else label.text
+
+    def _report(self, statement: Node) -> None:
+        label, body = statement.parts
+        for expression in [body] if label else body.parts:
+            with self.at(expression.span):
+                value, passes = self.evaluator.with_passes(expression)
+                node = self.values.operand(value)
+                axes = self.values.axes.of(node)
+                if passes is not None and node.shape[:1] == (len(passes.keys),):
+                    axes = (passes, *(axes[1:] or [None] * (node.ndim - 1)))
+                _give_labels(node, axes)
+            written = " ".join(self.source.text[expression.start : expression.end].split())
+            name = label or Node("name", expression.start, expression.end, written)
+            self.reports[self._declare(name, "report")] = node
+            if label and label.kind == "name" and label.text not in self.evaluator.names:
+                self._bind(label, value)
 
     def _subject_to(self, statement: Node) -> None:
         self.has_subject_to = True
@@ -266,19 +331,41 @@ class _Builder:
             if label is not None and label.text.lower() in ("min", "max"):
                 raise ParseError(f"Unknown statement. Did you mean '{label.text.lower()}imize'?")
             raise ParseError(
-                "Expected data, param, var, let, def, option, minimize or maximize. "
+                "Expected data, param, var, let, def, option, report, minimize or maximize. "
                 "If this is a constraint, add the line 'subject to' above it."
             )
         with self.at(expression.span):
-            value = self.evaluate(expression)
+            value, passes = (
+                self.evaluator.with_passes(expression) if label else (self.evaluate(expression), None)
+            )
             constraints = functions.constraints(self.values, value)
         for constraint in constraints:
             mark(constraint, expression.span)
         self.constraints += constraints
-        if label is not None:
-            self.labelled[self._declare(label, "label")] = (
-                constraints if isinstance(value, (list, tuple)) else constraints[0]
-            )
+        if label is None:
+            return
+        for constraint in constraints:
+            _give_labels(constraint, self.values.axes.of(constraint) if constraint.shape else ())
+        entry: Constraint | list[Constraint] = (
+            constraints if isinstance(value, (list, tuple)) else constraints[0]
+        )
+        passes = passes or getattr(value, "labels", None)
+        if passes is not None and len(passes.keys) == len(constraints):
+            entry = Repeated(constraints)
+            entry.labels = passes
+        self.labelled[self._declare(label, "label")] = entry
+
+
+def _give_labels(node: Expression | Constraint, axes: Axes) -> None:
+    """Read the names now: the tables that they come from are not kept."""
+    if any(labels := tuple(map(axis_labels, axes))):
+        vars(node)["axis_labels"] = labels
+
+
+def _is_attribute(word: str) -> bool:
+    """Or a slip for one, which must not declare a variable."""
+    known = (*_FLAGS, *_UNSUPPORTED, "nonnegative", "positive", "negative")
+    return word.lower() in known or (len(word) > 4 and bool(difflib.get_close_matches(word, known, 1, 0.85)))
 
 
 def _is_rectangular(items: list[Any], leaves: list[Any]) -> bool:

@@ -22,14 +22,6 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; export the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; export the sheet as CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"\xfd7zXZ": "compressed with xz; unpack it first",
-    b"\x93NUMPY": "a NumPy array; give it the extension .npy",
-    b"PAR1\x15": "a Parquet file; export it as CSV",
-}
 # Bytes that are not UTF-8 come out of the decoder as lone surrogates.
 _STRAY_BYTES = re.compile("[\udc80-\udcff]")
 _WINDOWS_1252 = {chr(0xDC00 + b): bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
@@ -63,15 +55,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise DataError(f"Cannot read {shown(path)}: {getattr(error, 'strerror', None) or error}.") from None
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+def read_text(path: Path, limit: int) -> str:
     content = read_bytes(path, limit)
-    for signature, kind in _NOT_TEXT.items():
-        if content.startswith(signature):
-            raise DataError(f"{shown(path)} is not text: it is {kind}.")
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"PAR1\x15")):
+        raise DataError(f'{shown(path)} is not text. If it holds data, name it in a model: data T = "FILE".')
+    return as_text(content, shown(path))
+
+
+def as_text(content: bytes, file: str, encoding: str | None = None) -> str:
     try:
         return unix_lines(decode(content) if encoding is None else content.decode(_text_codec(encoding)))
     except UnicodeError as error:
-        raise DataError(f"{shown(path)} is damaged, or in another encoding: {error}.") from None
+        raise DataError(f"{file} is damaged, or in another encoding: {error}.") from None
 
 
 def decode(content: bytes) -> str:

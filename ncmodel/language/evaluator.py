@@ -11,11 +11,13 @@ import numpy as np
 
 from ncmodel.atoms import ATOMS
 from ncmodel.errors import NcmodelError, ParseError
+from ncmodel.expressions.axes import AxisLabels
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.language import functions, limits, operations
 from ncmodel.language.budget import TOO_DEEP, TOO_MANY_STEPS
 from ncmodel.language.forecast import Definition, Forecast, visits
+from ncmodel.language.passes import Passes
 from ncmodel.language.source import Source, Span, mark
 from ncmodel.language.syntax import Node, declared_names, unescaped
 from ncmodel.language.values import Values, describe, unboxed
@@ -50,6 +52,7 @@ class Evaluator:
         self._calls: list[Node] = []
         self._forecast = Forecast(self.evaluate, self.names, self.definitions)
         self._has_looked_ahead = False
+        self._passes = Passes(self.values.axes)
 
     @contextlib.contextmanager
     def at(self, span: Span) -> Iterator[None]:
@@ -74,9 +77,9 @@ class Evaluator:
             note = f"See {'; '.join(self.values.infinities[:3])}. {note}"
         return self.source.point(error, span, note)
 
-    def evaluate(self, root: Node) -> Any:
+    def evaluate(self, root: Node, local: Scope | None = None) -> Any:
         stack: list[tuple[Node, Rule]] = []
-        node, scope, value = root, dict[str, Any](), None
+        node, scope, value = root, local or {}, None
         try:
             while True:
                 self.budget.step(1)
@@ -108,6 +111,11 @@ class Evaluator:
         except Exception as error:
             raise self.located(error, node.span) from None
 
+    def with_passes(self, root: Node) -> tuple[Any, AxisLabels | None]:
+        """The value, and if it is a loop over names, the name of each of its items."""
+        self._passes = Passes(self.values.axes, root)
+        return self.evaluate(root), self._passes.labels()
+
     def _made(self, value: Any, span: Span) -> Any:
         if isinstance(value, (Expression, Constraint)) and "source_span" not in value.__dict__:
             if value.shape:
@@ -127,7 +135,7 @@ class Evaluator:
                 return known[node.text]
         raise self._unknown_name(node, scope)
 
-    def _unknown_name(self, node: Node, local: Scope | frozenset[str]) -> ParseError:
+    def _unknown_name(self, node: Node, local: Scope) -> ParseError:
         name = node.text
         advice = suggestion(name, [*local, *self.names, "pi", "inf", "True", "False", "None"])
         later = [s for s in self._statements if s.start > node.start and name in declared_names(s)]
@@ -179,7 +187,7 @@ class Evaluator:
             return links[0]
         if not any(isinstance(link, Constraint) for link in links):
             masks = self.values.broadcastable("and", *links)
-            return unboxed(np.all(np.broadcast_arrays(*masks), axis=0))
+            return self.values.named_like(unboxed(np.all(np.broadcast_arrays(*masks), axis=0)), *links)
         if {"<", ">"} <= {operator.text[0] for operator in parts[1::2]}:
             raise ParseError(
                 "This chain runs both ways. Write each constraint on its own line, indented alike."
@@ -251,7 +259,7 @@ class Evaluator:
             return self._total(args[0], node.span)
         return functions.call(self.values, callee.text, args, options)
 
-    def _function(self, name: Node, local: Scope | frozenset[str]) -> Definition | None:
+    def _function(self, name: Node, local: Scope) -> Definition | None:
         """The def that a call means, or None for a built-in. A def sees only those above it."""
         definition = self.definitions.get(name.text)
         if definition is not None and definition.body.end <= name.start:
@@ -290,6 +298,8 @@ class Evaluator:
     def _repeat(self, body: Node, clauses: list[Node], scope: Scope, items: list[Any]) -> Rule:
         if not clauses:
             items.append((yield body, scope))
+            if body is self._passes.body:
+                self._passes.note(items[-1])
             return
         clause, budget = clauses[0], self.budget
         value = yield clause.parts[-1], scope
@@ -304,6 +314,8 @@ class Evaluator:
         steps, work, left = budget.steps, budget.work, self._passes_left
         left.append(count)
         for done, item in enumerate(sequence, 1):
+            if body is self._passes.body and clause.text != "let":
+                self._passes.enter(clause, value, item, done - 1)
             unpacked = [item] if len(names) == 1 else list(functions.items_of(self.values, item))
             if len(unpacked) != len(names):
                 raise ParseError(
@@ -347,7 +359,7 @@ class Evaluator:
 
     def define(self, name: str, parameters: list[str], body: Node) -> None:
         """Add a def, with its names checked and its size known, whether or not it is ever called."""
-        for node, _, local in visits(body, frozenset(parameters)):
+        for node, _, local in visits(body, dict.fromkeys(parameters)):
             if node.kind == "name" and not any(
                 node.text in known for known in (local, self.names, CONSTANTS)
             ):
@@ -355,7 +367,7 @@ class Evaluator:
                     raise self.located(self._unknown_name(node, local), node.span)
             elif node.kind == "call" and node.parts[0].kind == "name":
                 self._function(node.parts[0], local)
-        steps = self._forecast.least_steps(body, frozenset(parameters))
+        steps = self._forecast.least_steps(body, dict.fromkeys(parameters))
         self.budget.foresee(steps)
         self.definitions[name] = Definition(parameters, body, steps)
 

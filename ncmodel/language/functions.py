@@ -14,11 +14,15 @@ import scipy.sparse as sp
 from ncmodel.atoms import ATOMS
 from ncmodel.atoms.cautions import check_sum
 from ncmodel.errors import ParseError, ShapeError
+from ncmodel.expressions.axes import AxisLabels, Repeated
 from ncmodel.expressions.constraints import Constraint, as_constraints
+from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
 from ncmodel.language import limits
-from ncmodel.language.operations import indexed, shape_of
+from ncmodel.language.data import Cells
+from ncmodel.language.names import Size, as_names, is_word, texts_in, unpacked
+from ncmodel.language.operations import indexed, sizes_of
 from ncmodel.language.values import Values, describe
 from ncmodel.language.wording import choices, quoted, suggestion
 
@@ -30,18 +34,32 @@ _OTHER_NAMES |= {"arccos": "acos", "arctan2": "atan2", "arcsinh": "asinh", "arct
 
 
 def _side(values: Values, x: Any, axis: int) -> int:
-    shape = shape_of(values, x)
+    shape = sizes_of(values, x)
     if not shape:
         raise ShapeError(f"{describe(x)} is a scalar: it has no rows or columns. Pass a vector or a matrix.")
     return shape[axis] if axis < len(shape) else 1
 
 
 def _rows(values: Values, x: Any) -> int:
-    return len(x) if isinstance(x, (list, tuple, range)) else _side(values, x, 0)
+    if isinstance(x, (list, tuple, range)):
+        return Size.of(len(x), functools.partial(as_names, x))
+    return _side(values, x, 0)
 
 
 def _cols(values: Values, x: Any) -> int:
     return _side(values, x, 1)
+
+
+def labelled_sizes(values: Values, given: list[Any]) -> tuple[int | AxisLabels, ...]:
+    """A declared shape, with labels in place of the sizes that have them."""
+    items = list(given[0]) if len(given) == 1 and _is_shape(given[0]) else given
+    labels = [item.labels() if isinstance(item, Size) else as_names(item) for item in items]
+    shape = sizes(values, [tuple(len(x.keys) if x else item for item, x in zip(items, labels, strict=True))])
+    return tuple(names or size for size, names in zip(shape, labels, strict=True))
+
+
+def _is_shape(value: Any) -> bool:
+    return isinstance(value, (list, tuple)) and not any(map(is_word, value))
 
 
 def sizes(values: Values, given: Iterable[Any]) -> tuple[int, ...]:
@@ -79,7 +97,10 @@ def _range(values: Values, first: Any, stop: Any = None, step: Any = 1) -> range
     stride = values.whole(step, "A step")
     if not stride:
         raise ParseError("The step of a range cannot be 0. Leave it out to count by 1.")
-    return range(ends[0], ends[1], stride)
+    counted = range(ends[0], ends[1], stride)
+    if isinstance(size := first if stop is None else stop, Size) and min(ends[0], stride) >= 0:
+        values.axes.ranges[id(counted)] = counted, size
+    return counted
 
 
 def _stored(values: Values, R: Any) -> tuple[Any, Any]:
@@ -99,6 +120,48 @@ def _constant(values: Values, value: Any, name: Any = None) -> Expression:
     return Constant(values.fixed(value, "A constant"), str(name) if isinstance(name, str) else describe(name))
 
 
+def _unique(values: Values, x: Any) -> Any:
+    """Text in the order in which it first comes, or numbers from the smallest."""
+    if (words := texts_in(x)) is None or (isinstance(x, Cells) and not x.is_text):
+        numbers = dense(values.fixed(x, "The argument of unique"))
+        values.budget.compute(numbers.size)
+        return np.unique(numbers)
+    values.budget.compute(len(words))
+    first = {word: k for k, word in reversed(list(enumerate(words)))}
+    return (
+        Cells(x.table, x.places.ravel()[sorted(first.values())])
+        if isinstance(x, Cells)
+        else list(dict.fromkeys(words))
+    )
+
+
+def _names(values: Values, names: Any, title: Any = "") -> Size:
+    """A size with these names. A saved model keeps a long list among its arrays."""
+    words = unpacked(names) if isinstance(names, np.ndarray) else texts_in(names)
+    if not words or not isinstance(title, str):
+        raise ParseError('Names takes a list of text, and a title if any: Names(["Corn", "Barley"], "feed").')
+    values.budget.compute(len(words))
+    labels = AxisLabels(words, title)
+    return Size.of(len(words), labels.labels)
+
+
+def _named(values: Values, value: Any, *axes: Any) -> Any:
+    """The value with names, or None, for each axis. A list of constraints has one axis."""
+    labels = tuple(axis.labels() if isinstance(axis, Size) else as_names(axis) for axis in axes)
+    is_list = isinstance(value, list) and any(isinstance(item, Constraint) for item in value)
+    if not (is_list or isinstance(value, Constraint)):
+        value = values.numeric(value)
+    shape = (len(value),) if is_list else getattr(value, "shape", ())
+    if len(labels) != len(shape) or any(x and len(x.keys) != n for x, n in zip(labels, shape, strict=True)):
+        raise ShapeError(f"Named needs names, or None, for each axis of the shape {shape}.")
+    if is_list:
+        value = Repeated(value)
+        value.labels = labels[0]
+    elif isinstance(value, (Expression, Constraint)):
+        vars(value)["axis_labels"] = labels
+    return values.axes.give(value.view(), labels) if isinstance(value, np.ndarray) else value
+
+
 BUILTINS: dict[str, Callable[..., Any]] = {
     "rows": _rows,
     "cols": _cols,
@@ -108,7 +171,10 @@ BUILTINS: dict[str, Callable[..., Any]] = {
     "zeros": functools.partial(_filled, 0.0),
     "range": _range,
     "stored": _stored,
+    "unique": _unique,
     "Constant": _constant,
+    "Names": _names,
+    "Named": _named,
 }
 
 
@@ -117,6 +183,8 @@ def unknown_function(name: str, defined: Iterable[str], is_value: bool) -> Parse
         return ParseError(f"{quoted(name)} is not a function. Index it with [ ], or multiply with '*'.")
     if name == "read":
         return ParseError('read(...) belongs at the start of a data statement: data A = read("a.csv").')
+    if name == "zip":
+        return ParseError("Unknown function 'zip'. Loop over positions: a[i] * b[i] for i in range(len(a)).")
     advice = suggestion(_OTHER_NAMES.get(name, name), [*defined, *ATOMS, *BUILTINS], "Define it with def.")
     return ParseError(f"Unknown function {quoted(name)}. {advice}")
 
@@ -208,7 +276,7 @@ class _Arguments:
 
 def items_of(values: Values, value: Any) -> Iterable[Any]:
     """The items of a list, or the rows of an array."""
-    if not isinstance(value, (list, tuple, range)):
+    if not isinstance(value, (list, tuple, range, Cells)):
         value = values.numeric(value)
     count = _rows(values, value)
     values.budget.step(count)

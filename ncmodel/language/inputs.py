@@ -13,9 +13,10 @@ import numpy as np
 
 from ncmodel.arrays import refuse_masked
 from ncmodel.errors import DataError, ParseError
+from ncmodel.expressions.axes import pandas_axes
 from ncmodel.expressions.data import read_numbers
 from ncmodel.expressions.expression import Expression
-from ncmodel.language.data import Archive, Table, TableOptions, read_data
+from ncmodel.language.data import Archive, Table, TableOptions, frame_table, read_data
 from ncmodel.language.evaluator import Evaluator
 from ncmodel.language.syntax import Node
 from ncmodel.language.values import describe, unboxed
@@ -24,15 +25,20 @@ from ncmodel.language.wording import choices, listing, quoted
 _OPTION_FORMS = {
     "separator": 'one character, such as ";", "\\t" or " "',
     "decimal": '"." or ","',
-    "header": "True or False",
+    "header": "True, False or a number of rows",
     "skip": "a number of lines",
     "skip_footer": "a number of rows",
     "encoding": 'a name such as "cp1251"',
+    "sheet": "a sheet's name, or its position from 0",
+    "key": "a column's name, or its position from 0",
+    "totals": '"drop" or "keep"',
+    "gaps": '"drop", "previous", "mean" or a number',
+    "gaps_in": 'names of columns, such as ["price", "cost"]',
 }
 
 
 class Columns(Archive):
-    """A pandas DataFrame that stands in for a table."""
+    """A data frame that `frame_table` cannot take: another library's, or one with complex columns."""
 
     def __init__(self, name: str, frame: Any) -> None:
         super().__init__(
@@ -81,7 +87,11 @@ class Inputs:
                 else self._read(path, TableOptions())
             )
         else:
-            value = _given(name, self.given[name])
+            root = None if expression is None else _spine(expression)[-1]
+            options = self._arguments(root)[1] if root is expression and root and _is_file(root) else None
+            value = _given(name, self.given[name], options)
+            if isinstance(value, np.ndarray):
+                self.evaluator.values.axes.give(value, pandas_axes(self.given[name]))
             self.evaluator.values.admit(value)
         if _is_libsvm(value) and not allow_pair:
             raise ParseError(f'A LIBSVM file holds features and labels. Name both: data {name}, y = "FILE".')
@@ -123,6 +133,8 @@ class Inputs:
                 options = dataclasses.replace(options, **{part.text: _checked_option(part.text, value)})
         if options.separator is not None and options.separator == options.decimal:
             raise ParseError("The separator and the decimal mark must differ. Leave one of them out.")
+        if options.gaps_in is not None and options.gaps is None:
+            raise ParseError('gaps_in says where gaps= applies. Add gaps="drop", or a number to fill in.')
         return root.parts[1].text, options
 
     def _unpacked(self, names: list[str], value: Any) -> dict[str, Any]:
@@ -163,26 +175,34 @@ def _is_libsvm(value: Any) -> bool:
 def _checked_option(name: str, value: Any) -> Any:
     if name not in _OPTION_FORMS:
         raise ParseError(f"read has no option {quoted(name)}. {choices(name, _OPTION_FORMS)}")
-    is_text = isinstance(value, str)
+    is_text, is_count = isinstance(value, str), type(value) is int and value >= 0
     is_valid = {
         "separator": is_text and len(value) == 1 and not value.isalnum() and value not in '\n\r".+-\0',
         "decimal": is_text and value in (".", ","),
-        "header": isinstance(value, bool),
+        "header": is_count or isinstance(value, bool),
         "encoding": is_text,
-    }.get(name, type(value) is int and value >= 0)
+        "sheet": is_text or is_count,
+        "key": is_text or is_count,
+        "totals": is_text and value in ("drop", "keep"),
+        "gaps": value in ("drop", "previous", "mean") if is_text else type(value) in (int, float),
+        "gaps_in": is_text or (isinstance(value, list) and all(isinstance(item, str) for item in value)),
+    }.get(name, is_count)
     if not is_valid:
         raise ParseError(f"{name} must be {_OPTION_FORMS[name]}, not {describe(value)}.")
-    return value
+    return ((value,) if is_text else tuple(value)) if name == "gaps_in" else value
 
 
-def _given(name: str, value: Any) -> Any:
+def _given(name: str, value: Any, options: TableOptions | None = None) -> Any:
     """A caller's value, in the forms that files give."""
     if isinstance(value, Expression) or value is None:
         raise DataError(f"The value given for {quoted(name)} must be numbers or a file's name.")
     if isinstance(value, Mapping):
         return Archive(name, {str(key): functools.partial(_given, name, part) for key, part in value.items()})
     if hasattr(value, "columns") and hasattr(value, "to_numpy"):
-        return Columns(name, value)
+        is_real = hasattr(value, "iloc") and all(dtype.kind != "c" for dtype in value.dtypes)
+        return frame_table(name, value, options or TableOptions()) if is_real else Columns(name, value)
+    if isinstance(value, (list, tuple)) and value and all(isinstance(item, str) for item in value):
+        return list(value)
     if isinstance(value, (list, np.ndarray)) and _is_mask(value):
         refuse_masked(value, f"The value given for {quoted(name)}")
         return np.array(value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from lark import Token
 
@@ -21,9 +22,10 @@ OPERAND_ENDS = {"NAME", "NUMBER", "STRING", "RPAR", "RSQB"}
 
 
 def statements(tokens: Iterable[Token], source: Source) -> Iterator[Token]:
-    """The tokens, with keywords marked and one END after each statement."""
+    """The tokens, with keywords marked, one END after each statement, and a BLOCK_END after each block."""
     last: Token | None = None  # of the open statement
     indent, shares_line, has_relation = 0, False, False
+    blocks = _Blocks(source)
     for line in _lines(tokens, source):
         first = line[0]
         if last is not None:
@@ -31,22 +33,85 @@ def statements(tokens: Iterable[Token], source: Source) -> Iterator[Token]:
             if shares_line and has_relation and first.type in ("PLUS", "MINUS"):
                 # Under "subject to x >= 0", the line "-1 <= y" is the next constraint.
                 goes_on = goes_on and all(token.type != "RELATION" for token in line)
-            is_new = first.type == "SUBJECT_TO" or _begins_statement(line)
+            is_new = first.type == "SUBJECT_TO" or _begins_statement(line) or _block_head(line)
             if is_new or not (goes_on or last.type in _UNFINISHED):
                 yield _end_after(last)
                 last = None
         if last is None:
-            indent, shares_line, has_relation = _indent(first, source), first.type == "SUBJECT_TO", False
+            previous, indent = indent, _indent(first, source)
+            shares_line, has_relation = first.type == "SUBJECT_TO", False
+            yield from blocks.closed_by(first, indent)
             if shares_line:
                 yield from (first, _end_after(first))
                 line = line[1:]
+            while head := _block_head(line):
+                blocks.open(line[head - 1], indent, indent > previous, len(line) > head)
+                yield from (*line[:head], _end_after(line[head - 1]))
+                line = line[head:]
             _mark_keywords(line)
+            blocks.check(line)
         if line and line[0].type != "END":
             yield from line
             has_relation = shares_line and (has_relation or any(t.type == "RELATION" for t in line))
             last = None if line[-1].type == "END" else line[-1]
     if last is not None:
         yield _end_after(last)
+    yield from blocks.closed_by(Token("END", "", start_pos=len(source.text), end_pos=len(source.text)), -1)
+
+
+@dataclass
+class _Block:
+    colon: Token
+    indent: int
+    may_be_level: bool  # its head is indented already, so its lines may stand level with that
+    is_empty: bool
+
+
+class _Blocks:
+    """The `for` and `if` blocks that are open."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.stack = source, list[_Block]()
+
+    def open(self, colon: Token, indent: int, is_indented: bool, has_body: bool) -> None:
+        self.stack.append(_Block(colon, indent, is_indented and not has_body, not has_body))
+
+    def closed_by(self, first: Token, indent: int) -> Iterator[Token]:
+        while self.stack:
+            block = self.stack[-1]
+            if block.is_empty and block.may_be_level and indent == block.indent:
+                block.indent -= 1
+            if indent > block.indent or first.line == block.colon.line:
+                block.is_empty = False
+                return
+            if block.is_empty:
+                message = "This block is empty. Put its constraints on the next lines, indented deeper."
+                raise self.source.point(ParseError(message), span_of(block.colon))
+            self.stack.pop()
+            yield Token("BLOCK_END", "", start_pos=first.start_pos, end_pos=first.start_pos)
+            yield _end_after(block.colon)
+
+    def check(self, line: list[Token]) -> None:
+        if (
+            self.stack
+            and line
+            and line[0].type in ("DATA", "PARAM", "VAR", "DEF", "OPTION", "SENSE", "REPORT")
+        ):
+            message = f"A block holds only constraints and lets. Move this '{line[0]}' out of it."
+            raise self.source.point(ParseError(message), span_of(line[0]))
+
+
+def _block_head(line: list[Token]) -> int:
+    """How many tokens make up a leading `for ...:` or `if ...:`."""
+    depth = 0
+    for count, token in enumerate(line if line and line[0].type in ("FOR", "IF") else (), 1):
+        depth += (token.type in _CLOSERS) - (token.type in _CLOSERS.values())
+        if token.type == "COLON" and not depth:
+            is_range = (
+                count < len(line) and line[count - 3].type == "_IN" and line[count - 2].type == "NUMBER"
+            )
+            return 0 if is_range else count  # "for i in 1:n" gets its own message
+    return 0
 
 
 def _lines(tokens: Iterable[Token], source: Source) -> Iterator[list[Token]]:
@@ -87,7 +152,9 @@ def _lines(tokens: Iterable[Token], source: Source) -> Iterator[list[Token]]:
 
 
 def _begins_statement(line: list[Token]) -> bool:
-    return line[0] in SENSES or (line[0] in DECLARATIONS and len(line) > 1 and line[1].type == "NAME")
+    follows = line[1].type if len(line) > 1 else ""
+    is_report = line[0] == "report" and follows in ("NAME", "STRING", "NUMBER")
+    return line[0] in SENSES or (line[0] in DECLARATIONS and follows == "NAME") or is_report
 
 
 def _mark_keywords(line: list[Token]) -> None:
@@ -95,6 +162,8 @@ def _mark_keywords(line: list[Token]) -> None:
         line[0].type = "FORMAT"
     elif line and _begins_statement(line):
         line[0].type = "SENSE" if line[0] in SENSES else line[0].upper()
+    if line and line[0].type == "SENSE" and len(line) > 1 and line[1].type == "COLON":
+        del line[1]
     if line and line[0].type in ("VAR", "PARAM"):
         depth = 0
         for before, token in zip(line[1:], line[2:], strict=False):

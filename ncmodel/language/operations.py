@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -12,10 +13,12 @@ import scipy.sparse as sp
 
 from ncmodel.atoms import ATOMS
 from ncmodel.errors import NcmodelError, ParseError, ShapeError
+from ncmodel.expressions.axes import axis_labels, indexed_axes
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.text import RELATIONS, text
-from ncmodel.language.data import Archive, Table
+from ncmodel.language.data import Archive, Cells, Table
+from ncmodel.language.names import Size, is_word, positions, same_text, texts_in
 from ncmodel.language.values import COMPARISONS, NUMBERS, Values, describe, require_finite, unboxed
 from ncmodel.language.wording import quoted, suggestion
 
@@ -29,6 +32,7 @@ _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "**": operator.pow,
 }
 _DENSE = (int, float, np.ndarray)
+_TEXT_WORK = 20  # a cell of text takes as long to compare as this many numbers
 
 
 def binary(values: Values, symbol: str, left: Any, right: Any) -> Any:
@@ -61,6 +65,8 @@ def _shape_advice(symbol: str, a: Expression, b: Expression) -> str:
         return f"Did you mean to transpose {text(a, 30)}, with .T?"
     if b.ndim == 2 and symbol == "@" and b.shape[1] == a.shape[-1]:
         return f"Did you mean to transpose {text(b, 30)}, with .T?"
+    if symbol == "*" and a.ndim == 2 and a.shape[1] == b.shape[0]:
+        return f"Write {text(a, 30)} @ {text(b, 30)}."
     return "Check the sizes: they can be taken from the data, as in var x[cols(A)]."
 
 
@@ -77,8 +83,9 @@ def _arithmetic(values: Values, symbol: str, left: Any, right: Any) -> Any:
             return result
         result = float(result)
     else:
+        sides = left, right
         left, right = (np.asarray(side, float) for side in values.broadcastable(symbol, left, right))
-        result = _ARITHMETIC[symbol](left, right)
+        result = values.named_like(_ARITHMETIC[symbol](left, right), *sides)
     if not np.isfinite(result).all():
         is_bound = (np.isinf(left) | np.isinf(right)) & np.isinf(result)  # an infinite bound may be scaled
         require_finite(np.where(is_bound, 0.0, result), f"The result of this '{symbol.replace('**', '^')}'")
@@ -94,6 +101,12 @@ def negated(values: Values, value: Any) -> Any:
 
 def related(values: Values, relation: str, left: Any, right: Any) -> Any:
     """A constraint; between plain values, a truth value or a mask."""
+    if relation in ("==", "!=") and (_is_text(left) or _is_text(right)):
+        left, right = (side.pick(slice(None)) if isinstance(side, Table) else side for side in (left, right))
+        sizes = [shape_of(values, side) if hasattr(side, "shape") else () for side in (left, right)]
+        values.budget.compute(0, _TEXT_WORK * math.prod(np.broadcast_shapes(*sizes)))
+        same = same_text(left, right)
+        return values.named_like(same if relation == "==" else unboxed(np.logical_not(same)), left, right)
     left, right = values.numeric(left), values.numeric(right)
     symbolic = [side for side in (left, right) if isinstance(side, Expression)]
     if relation in RELATIONS and (symbolic or relation not in COMPARISONS):
@@ -104,19 +117,29 @@ def related(values: Values, relation: str, left: Any, right: Any) -> Any:
     return values.compare(relation, values.fixed(left, "A condition"), values.fixed(right, "A condition"))
 
 
+def _is_text(value: Any) -> bool:
+    if isinstance(value, list):
+        return bool(value) and all(map(is_word, value))
+    return isinstance(value, (str, Cells))
+
+
 def member(values: Values, owner: Any, name: str) -> Any:
     if isinstance(owner, (Table, Archive)) and name != "T":
         if name != "shape" or name in owner.names:
-            return values.read(owner, name)
-        return shape_of(values, owner)
-    owner = values.numeric(owner)
+            return _by_name(values, owner, name)
+        return sizes_of(values, owner)
+    owner = owner if isinstance(owner, Cells) else values.numeric(owner)
     if name == "T":
-        if isinstance(owner, _DENSE):
-            return owner.T if isinstance(owner, np.ndarray) else owner
-        return _build(values, "T", owner)
+        if isinstance(owner, (np.ndarray, Cells)):
+            return values.axes.give(owner.T, values.axes.own(owner)[::-1])
+        return owner if isinstance(owner, NUMBERS) else _build(values, "T", owner)
     if name in ("shape", "size", "ndim"):
-        shape = shape_of(values, owner)
-        return {"shape": shape, "size": math.prod(shape), "ndim": len(shape)}[name]
+        shape = sizes_of(values, owner)
+        return {
+            "shape": shape,
+            "size": shape[0] if len(shape) == 1 else math.prod(shape),
+            "ndim": len(shape),
+        }[name]
     if name in ("row", "col", "data") and sp.issparse(owner):
         values.budget.compute(owner.nnz)
         return getattr(owner.tocoo(), name)
@@ -135,15 +158,77 @@ def shape_of(values: Values, value: Any) -> tuple[int, ...]:
     return tuple(getattr(value if hasattr(value, "shape") else values.numeric(value), "shape", ()))
 
 
+def sizes_of(values: Values, value: Any) -> tuple[Size, ...]:
+    """The shape, as sizes that carry the names along each axis."""
+    value = value if hasattr(value, "shape") else values.numeric(value)
+    shape = enumerate(shape_of(values, value))
+    return tuple(Size.of(length, functools.partial(values.axes.along, value, k)) for k, length in shape)
+
+
+def _by_name(values: Values, owner: Table | Archive, name: str) -> Any:
+    """A column or an array; failing that, the table's own sheet, or the numbers in one of its rows."""
+    if isinstance(owner, Table) and not owner.named(name):
+        if name == owner.sheet:
+            return owner
+        rows = axis_labels(owner.axes[0])
+        if rows and name in rows.positions:
+            return indexed(values, owner, (name, owner.grid.layout.numeric))
+    return values.read(owner, name)
+
+
+def _names_columns(table: Table, key: Any) -> bool:
+    if isinstance(key, tuple):
+        return len(key) == 2 and _is_text(key[1]) and not (isinstance(key[1], Cells) and key[1].shape)
+    return isinstance(key, list) and not _names_rows(table, key)
+
+
+def _names_rows(table: Table, key: list[Any]) -> bool:
+    first = (texts_in(key) or [""])[0]
+    rows = None if table.named(first) else axis_labels(table.axes[0])
+    return rows is not None and first in rows.positions
+
+
+def _in_table(values: Values, table: Table, key: Any) -> Any:
+    """Where the key names columns: T[["a", "b"]], T[rows, "a"], or T["upper", "lower"] of a tall header."""
+    rows, names = key if isinstance(key, tuple) else (slice(None), key)
+    if isinstance(rows, str) and isinstance(names, str) and (both := table.named(rows, names)):
+        return values.columns(table, both[0] if len(both) == 1 else both)
+    if is_word(names):
+        picked = values.read(table, (texts_in(names) or [""])[0])
+    else:
+        found = [table.find(name) for name in texts_in(names) or ()]
+        picked = values.columns(table, [j for each in found for j in np.ravel(each).tolist()])
+    if _is_text(rows):
+        rows = positions(rows, table.axes[0], f"the rows of {table.file}")
+    return picked if isinstance(rows, slice) and rows == slice(None) else indexed(values, picked, rows)
+
+
+def _by_position(values: Values, owner: Any, key: Any) -> Any:
+    """The key, with the place of each name in it."""
+    parts, rank = list(key) if isinstance(key, tuple) else [key], len(shape_of(values, owner))
+    axes, k = values.axes.of(owner), 0
+    for place, part in enumerate(parts):
+        if _is_text(part):
+            axis = axes[k] if k < len(axes) else None
+            parts[place] = positions(part, axis, describe(owner))
+        k = (
+            rank - sum(p is not None for p in parts[place + 1 :])
+            if part is Ellipsis
+            else k + (part is not None)
+        )
+    return tuple(parts) if isinstance(key, tuple) else parts[0]
+
+
 def indexed(values: Values, owner: Any, key: Any) -> Any:
-    if isinstance(key, str):
-        if not isinstance(owner, (Table, Archive)):
-            raise ParseError(
-                f"There is no {quoted(key)} in {describe(owner)}. Index it by position, as in [0]."
-            )
-        return values.read(owner, key)
-    if isinstance(owner, (Table, Archive)) and isinstance(key, list) and key and isinstance(key[0], str):
-        return member(values, values.numeric([indexed(values, owner, name) for name in key]), "T")
+    if type(key) is not int and any(map(_is_text, key if isinstance(key, tuple) else [key])):
+        if isinstance(owner, (Table, Archive)) and isinstance(key, str):
+            return _by_name(values, owner, key)
+        if isinstance(owner, Archive) and isinstance(key, list):
+            return member(values, values.numeric([indexed(values, owner, name) for name in key]), "T")
+        if isinstance(owner, Table) and _names_columns(owner, key):
+            return _in_table(values, owner, key)
+        owner = owner if hasattr(owner, "shape") else values.numeric(owner)
+        key = _by_position(values, owner, key)
     given = key if isinstance(key, tuple) else (key,)
     parts = tuple(_index_part(values, part) for part in given)
     # A short list stays one, to be printed as it was written.
@@ -153,7 +238,7 @@ def indexed(values: Values, owner: Any, key: Any) -> Any:
     ]
     key = tuple(kept) if isinstance(key, tuple) else kept[0]
     is_sequence = isinstance(owner, (list, tuple, range)) and type(key) in (int, slice)
-    owner = owner if is_sequence or isinstance(owner, Table) else values.numeric(owner)
+    owner = owner if is_sequence or isinstance(owner, (Table, Cells)) else values.numeric(owner)
     try:
         if is_sequence:
             values.budget.step(len(owner) if isinstance(key, slice) and not isinstance(owner, range) else 0)
@@ -162,11 +247,12 @@ def indexed(values: Values, owner: Any, key: Any) -> Any:
         if any(isinstance(part, np.ndarray) for part in parts):
             size = _selected_size(shape, parts)
             values.budget.check_expression(size)
-            values.budget.compute(size if isinstance(owner, (np.ndarray, Table)) else 0)
-        if isinstance(owner, Table):
-            return unboxed(owner.select(key))
-        if isinstance(owner, _DENSE):
-            return unboxed(np.asarray(owner)[key])
+            values.budget.compute(size if isinstance(owner, (np.ndarray, Table, Cells)) else 0)
+        if isinstance(owner, (Table, Cells, *_DENSE)):
+            entries = np.asarray(owner) if isinstance(owner, NUMBERS) else owner
+            picked = unboxed(entries.pick(key) if isinstance(entries, Table) else entries[key])
+            axes = values.axes.own(owner) if getattr(picked, "shape", ()) else ()
+            return values.axes.give(picked, indexed_axes(axes, key)) if axes else picked
         built = OPERATORS["[]"](values.operand(owner), key)
     except (IndexError, ValueError) as error:
         advice = (

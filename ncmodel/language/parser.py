@@ -13,7 +13,7 @@ from typing import Any
 from lark import Lark, Token, UnexpectedCharacters, UnexpectedToken
 
 from ncmodel.errors import ParseError
-from ncmodel.language import limits
+from ncmodel.language import habits, limits
 from ncmodel.language.budget import TOO_DEEP
 from ncmodel.language.lines import DECLARATIONS, OPERAND_ENDS, RESERVED, span_of, statements
 from ncmodel.language.source import Source, Span
@@ -21,7 +21,7 @@ from ncmodel.language.syntax import Node, TreeBuilder
 from ncmodel.language.wording import nearest, quoted
 from ncmodel.version import __version__
 
-FORMAT = 1  # of model files; a release reads every format up to its own
+FORMAT = 2  # of model files; a release reads every format up to its own
 
 _SKIPPED = r"""#[^\n]*|"(?:\\.|[^"\\\n])*+"?|'(?:\\.|[^'\\\n])*+'?"""
 _BRACKETS = re.compile(rf"{_SKIPPED}|([(\[])|([)\]])")
@@ -30,13 +30,16 @@ _LINK = r"(?:[-+]|(?:\^|\*\*)[-+\s]*+\w++|\.\w++)\s*+"  # each nests what stands
 _TOWERS = re.compile(rf"{_SKIPPED}|((?:{_LINK}){{10,}}+)")
 _FORMAT = re.compile(r"(?:\s++|#[^\n]*+)*+format[ \t]+([0-9]{1,9})\b")
 
-_STATEMENT_WORDS = (*DECLARATIONS, "minimize", "maximize", "subject to")
+_STATEMENT_WORDS = (*DECLARATIONS, "minimize", "maximize", "subject to", "report")
 _OTHER_LANGUAGES = {
     "min": "minimize",
     "max": "maximize",
     "variable": "var",
     "parameter": "param",
     "const": "data",
+    "print": "report",
+    "display": "report",
+    "show": "report",
 }
 _CHARACTER_ADVICE = {
     "\"'“„‘”’": "Close the string on the same line. The transpose is written A.T.",
@@ -62,6 +65,15 @@ def _lark() -> Lark:
 def syntax_tree(source: Source, start: str = "model") -> list[Node]:
     """The statements of a model, or the one expression of a "value"."""
     check_limits(source)
+    try:
+        return _parsed(source, start)
+    except ParseError as error:
+        first, _, excerpt = str(error).partition("\n")
+        error.args = (f"{first} {habits.advice(source.text, vars(error)['line'])}".rstrip() + f"\n{excerpt}",)
+        raise
+
+
+def _parsed(source: Source, start: str) -> list[Node]:
     parser: Any = _lark().parse_interactive(start=start)
     statement: list[Token] = []
     try:
@@ -148,8 +160,14 @@ def _diagnose(statement: list[Token], expected: set[str]) -> tuple[str, Token]:
                 token,
             )
         return "Unexpected '='. Did you mean '=='? The inequalities are '<=' and '>='.", token
-    if first.type == "VAR" and (token.type == "_IN" or token.value in (">=", "<=", ">", "<", "≥", "≤")):
-        return f"Unexpected {found}. Write 'nonneg' or 'bounds (0, 1)' here, or add a constraint.", token
+    if first.type == "VAR" and token.type == "_IN":
+        return f"Unexpected {found}. Write '>= 0' or 'bounds (0, 1)' here, or add a constraint.", token
+    if token.type == "END" and first.type in ("FOR", "IF") and "COLON" in expected:
+        return "End this line with ':' to begin a block, or indent it to continue the line above.", token
+    if token.type == "FOR" and before.type == "COLON":
+        return "A block has no label. Put a label on each constraint in it.", token
+    if token.type == "END" and before.type == "COLON" and len(statement) == 3:
+        return "A label needs a constraint after it. In a block, put a label on each constraint.", token
     if (token.value == ":" or token.startswith(".")) and any(each.type == "FOR" for each in statement):
         return f"Unexpected {found}. A loop counts as in: for i in range(1, n).", token
     if token.type == "FOR" and follows_value:

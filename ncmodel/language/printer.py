@@ -15,19 +15,21 @@ import scipy.sparse as sp
 from ncmodel.atoms import ATOMS
 from ncmodel.errors import NcmodelError, UsageError
 from ncmodel.expressions.attributes import ATTRIBUTES
+from ncmodel.expressions.axes import Axes, AxisLabels, labels_along
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import is_operator, read_numbers
 from ncmodel.expressions.expression import Expression
-from ncmodel.expressions.leaves import Constant, Parameter, Variable
+from ncmodel.expressions.leaves import Constant, Parameter, Variable, as_expression
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.text import PRECEDENCE, TIGHTEST, Written, text
 from ncmodel.language.evaluator import CONSTANTS
 from ncmodel.language.lines import CLAUSES, DECLARATIONS, RESERVED, SENSES
-from ncmodel.language.parser import FORMAT
+from ncmodel.language.names import packed
 from ncmodel.statement import Statement
 
 _KEYWORDS = {*CONSTANTS, *CLAUSES, *DECLARATIONS, *RESERVED, *SENSES, "subject", "Subject", "format"}
 _INLINE_ENTRIES = 16
+_INLINE_NAMES = 200
 _DEPTH = 12  # deeper parts get a name
 _WIDTH = 90
 
@@ -52,24 +54,29 @@ class Printer:
         self._serials: Counter[str] = Counter()
         self._lines: list[Any] = []
         self._problem = problem
+        self._axes: dict[int, tuple[AxisLabels, str]] = {}
+        self.format = 2 if problem.reports or problem.objective_label else 1  # the oldest that can hold it
         objective = problem.objective
-        nodes, self._calls, uses = _graph([objective.expression, *problem.constraints])
+        reports = {name: as_expression(node) for name, node in problem.reports.items()}
+        nodes, self._calls, uses = _graph([objective.expression, *problem.constraints, *reports.values()])
         leaves = sorted((n for n in nodes if isinstance(n, (Parameter, Variable))), key=lambda n: n.serial)
         self._names = {id(leaf): self._identifier(leaf.name, leaf.prefix) for leaf in leaves}
         # The leaves are declared in the order in which they were made; a bound comes before its variable.
         for node in [*_graph(leaves)[0], *nodes]:
             if id(node) not in self._pieces:
                 self._pieces[id(node)] = self._piece(node, uses[id(node)] > 1)
-        self._lines += ["", [objective.sense, " ", self._of(objective.expression).rope]]
-        if problem.constraints:
-            self._lines += ["", "subject to", *(["  ", line] for line in self._constraints())]
+        label = f"{_label(problem.objective_label)}: " if problem.objective_label else ""
+        constraints = [["  ", line] for line in self._constraints()]
+        shown = [[f"report {_string(name)} = ", self._named(node)] for name, node in reports.items()]
+        self._lines += ["", [objective.sense, " ", label, self._of(objective.expression).rope]]
+        self._lines += [*(["", "subject to"] if constraints else []), *constraints, *shown]
         for name, value in problem.options.items():
             if not _is_identifier(name) or not isinstance(value, (str, int, float, np.number, type(None))):
                 raise UsageError(f"The option {text(name)} cannot be saved: remove it from problem.options.")
             self._lines.append([f"option {name} = ", self._of(value).rope])
 
     def text(self, arrays_file: str) -> str:
-        head = [f"format {FORMAT}", *(f'data {name} = "{arrays_file}".{name}' for name in self.arrays)]
+        head = [f"format {self.format}", *(f'data {name} = "{arrays_file}".{name}' for name in self.arrays)]
         return "".join(f"{_flattened(line)}\n" for line in [*head, *self._lines])
 
     def _identifier(self, wanted: str | None, prefix: str) -> str:
@@ -96,7 +103,9 @@ class Printer:
     def _leaf(self, leaf: Parameter | Variable) -> Piece:
         name = self._names[id(leaf)]
         line: list[Any] = [f"{'var' if isinstance(leaf, Variable) else 'param'} {name}"]
-        line.append(f"[{', '.join(map(str, leaf.shape))}]" if leaf.shape else "")
+        axes = zip(labels_along(leaf, _declared_axes), leaf.shape, strict=True)
+        sizes = [self._axis(labels) if labels else str(size) for labels, size in axes]
+        line.append(f"[{', '.join(sizes)}]" if sizes else "")
         line += [f" {flag.lower()}" for flag in ATTRIBUTES if getattr(leaf, flag, False)]
         line.append(f" named {_string(leaf.name)}" if name != leaf.name else "")
         if isinstance(leaf, Variable) and leaf.bounds is not None:
@@ -108,6 +117,29 @@ class Printer:
             line += [" start " if isinstance(leaf, Variable) else " = ", self._of(value).rope]
         self._lines.append(line)
         return Piece(name)
+
+    def _axis(self, labels: AxisLabels | None) -> str:
+        """The name of a size that carries these labels."""
+        if labels is None:
+            return "None"
+        if id(labels.keys) not in self._axes:
+            names = labels.names if len(labels.keys) <= _INLINE_NAMES else packed(labels.names)
+            call = ["Names(", self._of(names).rope, ", ", _string(labels.title), ")"]
+            self._axes[id(labels.keys)] = labels, self._let(Piece(call), self._identifier(None, "_n")).rope
+            self.format = max(self.format, 2)
+        return self._axes[id(labels.keys)][1]
+
+    def _named(self, item: Any) -> Any:
+        """A constraint, a list of them or a report, with the names that its variables do not give it."""
+        if isinstance(item, list):
+            rope = ["[", _listed([self._named(part) for part in item]), "]"]
+            passes = getattr(item, "labels", None)
+            return ["Named(", rope, ", ", self._axis(passes), ")"] if passes else rope
+        rope, labels = self._of(item).rope, labels_along(item)
+        own, implied = (
+            [x and x.names for x in axes] for axes in (labels, labels_along(item, _declared_axes))
+        )
+        return rope if own == implied else ["Named(", _listed([rope, *map(self._axis, labels)]), ")"]
 
     def _constant(self, node: Constant, is_shared: bool) -> Piece:
         label = node.name
@@ -182,7 +214,7 @@ class Printer:
         positions = {id(constraint): k for k, constraint in reversed(list(enumerate(constraints)))}
         for label, entry in self._problem.constraint_dict.items():
             group = entry if isinstance(entry, list) else [entry]
-            name = label if _is_identifier(label) and label not in _KEYWORDS else _string(label)
+            name = _label(label)
             if not group:
                 yield f"{name}: []"
                 continue
@@ -195,7 +227,7 @@ class Printer:
                     f"The label {text(label)} cannot be saved: its constraints must be next to each other "
                     "in problem.constraints, and have no other label."
                 )
-            labels |= dict.fromkeys(span[1:]) | {start: [f"{name}: ", self._of(entry).rope]}
+            labels |= dict.fromkeys(span[1:]) | {start: [f"{name}: ", self._named(entry)]}
         for k, constraint in enumerate(constraints):
             if (line := labels.get(k, self._of(constraint).rope)) is not None:
                 yield line
@@ -260,6 +292,14 @@ def _is_faithful(node: Any) -> bool:
     return is_same and all(
         part is None or isinstance(part, (int, slice, type(...), list, np.ndarray)) for part in parts
     )
+
+
+def _declared_axes(node: Any) -> Axes:
+    return node.axis_labels if isinstance(node, (Parameter, Variable)) else ()
+
+
+def _label(label: str) -> str:
+    return label if _is_identifier(label) and label not in _KEYWORDS else _string(label)
 
 
 def _is_small(data: Any) -> bool:

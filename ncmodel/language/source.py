@@ -36,10 +36,10 @@ class Source:
         left, right = max(begin, start - _CONTEXT), min(finish, start + _CONTEXT)
         before = "..." * (left > begin) + _visible(self.text[left:start])
         after = _visible(self.text[start:right]) + "..." * (right < finish)
-        carets = "^" * max(_width(_visible(self.text[start : min(span.end, right)])), 1)
+        carets = "^" * max(terminal_width(_visible(self.text[start : min(span.end, right)])), 1)
         line, column = self.line_of(start), start - begin + 1
         message = f"{error} {advice}".rstrip()
-        excerpt = f"    {before}{after}\n    {' ' * _width(before)}{carets}"
+        excerpt = f"    {before}{after}\n    {' ' * terminal_width(before)}{carets}"
         error.args = (f"{self.file}:{line}:{column}: {message}\n{excerpt}",)
         vars(error).update(file=self.file, line=line, column=column)
         return error
@@ -49,7 +49,7 @@ def _visible(text: str) -> str:
     return printable("".join(" " if c.isspace() else c for c in text))
 
 
-def _width(text: str) -> int:
+def terminal_width(text: str) -> int:
     """In terminal cells."""
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 

@@ -36,7 +36,12 @@ class Node:
 def declared_names(statement: Node) -> list[str]:
     if statement.kind == "data":
         return [name.text for name in statement.parts[0].parts]
-    return [statement.parts[0].text] if statement.kind in ("param", "var", "let") else []
+    if statement.kind == "var":
+        return [
+            statement.parts[0].text,
+            *(part.text for part in statement.parts[2].parts if part.kind == "name"),
+        ]
+    return [statement.parts[0].text] if statement.kind in ("param", "let") else []
 
 
 def unescaped(text: str) -> str:
@@ -79,7 +84,31 @@ class TreeBuilder:
         return _node(str(rule), items)
 
     def model(self, items: Items) -> Items:
-        return items[::2]
+        """A constraint in a block gets the block's loops, conditions and lets, as if they followed it."""
+        statements: builtins.list[Node] = []
+        blocks: builtins.list[builtins.list[Node]] = []
+        for statement in items[::2]:
+            if statement.kind == "block":
+                blocks.append(statement.parts)
+            elif statement.kind == "block_end":
+                blocks.pop()
+            elif blocks and statement.kind == "let":
+                blocks[-1].append(_binding(*statement.parts))
+            else:
+                if blocks and statement.kind == "constraints":
+                    body, clauses = statement.parts[1], [clause for block in blocks for clause in block]
+                    if body.kind == "comprehension":
+                        body, clauses = body.parts[0], clauses + body.parts[1].parts
+                    loops = Node("loops", body.start, body.end, parts=clauses)
+                    statement.parts[1] = Node("comprehension", body.start, body.end, parts=[body, loops])
+                statements.append(statement)
+        return statements
+
+    def block(self, items: Items) -> Node:
+        return _node("block", items, builtins.list(items[0].parts))
+
+    def branch(self, items: Items) -> Node:
+        return _node("block", items, [_node("filter", items[:2])])
 
     def value(self, items: Items) -> Items:
         return items[:1]
@@ -90,7 +119,14 @@ class TreeBuilder:
     def name(self, items: Items) -> Node:
         return _leaf("name", items[0])
 
-    flag = name
+    def flag(self, items: Items) -> Node:
+        """An attribute; or, after a comma, one more name to declare, whose parts are its shape or None."""
+        flag = _leaf("name" if len(items) == 3 else "flag", items[-2])
+        flag.parts = items[-1:]
+        return flag
+
+    def limit(self, items: Items) -> Node:
+        return _node("limit", items, text=_leaf("operator", items[0]).text)
 
     def string(self, items: Items) -> Node:
         return _string(items[0])
@@ -114,11 +150,16 @@ class TreeBuilder:
     param = var = let = define = option = _declaration
 
     def objective(self, items: Items) -> Node:
-        return _node("objective", items, text=items[0])
+        return _node("objective", items, [_label(items[1]) if items[2:] else None, items[-1]], items[0])
+
+    def report(self, items: Items) -> Node:
+        return _node("report", items, [None, _node("list", items[1:])])
+
+    def labelled_report(self, items: Items) -> Node:
+        return _node("report", items, [_label(items[1]), _repeated(items[2], items[3])])
 
     def labelled(self, items: Items) -> Node:
-        label = _string(items[0]) if items[0].type == "STRING" else _leaf("name", items[0])
-        return _node("constraints", items, [label, _repeated(items[1], items[2])])
+        return _node("constraints", items, [_label(items[0]), _repeated(items[1], items[2])])
 
     def unlabelled(self, items: Items) -> Node:
         body = items[0] if len(items) == 2 else _node("list", items[:-1])
@@ -149,6 +190,17 @@ class TreeBuilder:
         if any(isinstance(item, Token) and item.type == "COMMA" for item in items):
             return _node("index", items, [items[0], _node("tuple", items[1:])])
         return _node("index", items)
+
+
+def _label(token: Token) -> Node:
+    return _string(token) if token.type == "STRING" else _leaf("name", token)
+
+
+def _binding(name: Node, expression: Node) -> Node:
+    """`let name = expression` in a block: a loop of one pass."""
+    names = Node("names", name.start, name.end, parts=[name])
+    only = Node("list", expression.start, expression.end, parts=[expression])
+    return Node("loop", name.start, expression.end, "let", [names, only])
 
 
 def _repeated(body: Node, loops: Node | None) -> Node:

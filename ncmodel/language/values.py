@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.errors import DataError, DomainError, ParameterError, ParseError, ShapeError
+from ncmodel.expressions.axes import merged_axes
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
@@ -22,7 +23,8 @@ from ncmodel.expressions.shapes import broadcast
 from ncmodel.expressions.text import text
 from ncmodel.language import limits
 from ncmodel.language.budget import Budget
-from ncmodel.language.data import Archive, Table
+from ncmodel.language.data import Archive, Cells, Table
+from ncmodel.language.names import AxisNames, Size
 from ncmodel.language.wording import quoted
 
 NUMBERS = (int, float)
@@ -70,8 +72,14 @@ class Values:
         self._constants: dict[
             int, tuple[Any, Constant | str]
         ] = {}  # by id; holding the array keeps that unique
-        self.infinities: list[str] = []  # where tables have them
+        self.axes = AxisNames()
+        self._tables: list[Table] = []
         self._read: dict[tuple[Table | Archive, str | None], Any] = {}
+
+    @property
+    def infinities(self) -> list[str]:
+        """Where tables have them."""
+        return [place for table in self._tables for place in table.grid.infinities]
 
     def numeric(self, value: Any) -> Any:
         """A plain value or an expression."""
@@ -82,7 +90,9 @@ class Values:
         ):
             return value
         if isinstance(value, (Table, Archive)):
-            return self.read(value)
+            return self.numeric(self.read(value))
+        if isinstance(value, Cells):
+            raise value.fault()
         if isinstance(value, range):
             self.budget.compute(len(value))
             return np.arange(value.start, value.stop, value.step)
@@ -98,17 +108,28 @@ class Values:
     def read(self, file: Table | Archive, name: str | None = None) -> Any:
         """All of a file, or one of its columns or arrays: the same object every time."""
         if (file, name) not in self._read:
-            value = self._read[file, name] = unboxed(file.whole() if name is None else file.member(name))
             if isinstance(file, Archive):
+                value = unboxed(file.whole() if name is None else file.member(name))
                 self.admit(value)
+            elif name is None:
+                value = self.axes.give(file.whole(), file.axes)
+            else:
+                value = self.columns(file, file.find(name))
+            self._read[file, name] = value
             label = self._constants.get(id(file), (None, None))[1]
             if name is None and isinstance(label, str):
                 self.name(value, label)
         return self._read[file, name]
 
+    def columns(self, table: Table, which: int | list[int]) -> Any:
+        if isinstance(which, int):
+            return self.axes.give(table.columns(which), table.axes[:1])
+        self.budget.compute(table.shape[0] * len(which))
+        return self.axes.give(table.columns(which), (table.axes[0], table.column_labels(which)))
+
     def admit(self, data: Any) -> None:
         size = math.prod(getattr(data, "shape", ()))
-        self.infinities += data.infinities.values() if isinstance(data, Table) else []
+        self._tables += [data] if isinstance(data, Table) else []
         self.budget.admit_data(entries(data) if sp.issparse(data) else 0 if is_operator(data) else size, size)
 
     def _stacked(self, items: list[Any] | tuple[Any, ...]) -> Any:
@@ -123,7 +144,8 @@ class Values:
                 "Give each row the same length, or join them with hstack."
             )
         self.budget.compute(len(rows) * math.prod(shapes[0] if shapes else ()))
-        return np.array([row if isinstance(row, (int, float, np.ndarray)) else dense(row) for row in rows])
+        stacked = np.array([row if isinstance(row, (int, float, np.ndarray)) else dense(row) for row in rows])
+        return self.axes.give(stacked, (None, *self.axes.own(rows[0]))) if rows else stacked
 
     def name(self, value: Any, name: str) -> None:
         """Have plans and errors call an array by this name. A declared name, once given, stays."""
@@ -146,6 +168,8 @@ class Values:
         if not isinstance(data, NUMBERS):
             self.budget.compute(0, entries(data))
         constant = Constant(data, known or None)
+        if constant.shape:
+            self.axes.give(constant, self.axes.own(data))
         if id(value) in self._constants:
             self._constants[id(value)] = value, constant
         return constant
@@ -176,15 +200,21 @@ class Values:
         if isinstance(value, (list, tuple)):
             self.budget.step(len(value))
             return type(value)(self.setting(item, role) for item in value)
-        value = self.fixed(value, role)
+        value = int(value) if isinstance(value, Size) else self.fixed(value, role)
         if isinstance(value, np.ndarray) and value.ndim == 1 and value.size <= limits.DIMENSIONS:
             return self.setting(tuple(value.tolist()), role)
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
     def compare(self, relation: str, left: Any, right: Any) -> Any:
-        if not (isinstance(left, NUMBERS) and isinstance(right, NUMBERS)):
-            left, right = self.broadcastable(relation, left, right)
-        return unboxed(COMPARISONS[relation](left, right))
+        if isinstance(left, NUMBERS) and isinstance(right, NUMBERS):
+            return unboxed(COMPARISONS[relation](left, right))
+        mask = unboxed(COMPARISONS[relation](*self.broadcastable(relation, left, right)))
+        return self.named_like(mask, left, right)
+
+    def named_like(self, result: Any, *operands: Any) -> Any:
+        """The result of an entrywise operation, with the names that its operands have."""
+        named = [(operand.shape, axes) for operand in operands if (axes := self.axes.own(operand))]
+        return self.axes.give(result, merged_axes(result.shape, named)) if named else result
 
     def broadcastable(self, symbol: str, *operands: Any) -> list[Any]:
         """Plain operands as dense arrays, once their combination is known to fit and is paid for."""
@@ -210,6 +240,8 @@ class Values:
             raise DataError(f"{text(expression, 60)} has no value.")
         if expression.args and not is_operator(value):
             require_finite(value.data if sp.issparse(value) else value, text(expression, 60))
+        if expression.args and isinstance(value, np.ndarray) and value.ndim:
+            self.axes.give(value, self.axes.of(expression))
         return unboxed(value)
 
 

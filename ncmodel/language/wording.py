@@ -4,9 +4,16 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import warnings
 from collections.abc import Iterable
 
+from ncmodel.errors import NcmodelWarning
+from ncmodel.expressions.shapes import caller_level
 from ncmodel.expressions.text import printable
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, NcmodelWarning, stacklevel=caller_level())
 
 
 def quoted(text: str, width: int = 60) -> str:

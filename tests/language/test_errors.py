@@ -42,9 +42,11 @@ CONSTRAINED = "minimize sum_squares(x)\nsubject to\n  "
         ("minimize $sum(x, axes=0)", nc.ParseError, "Did you mean 'axis'"),
         ("def f(t) = $f(t - 1)", nc.ParseError, "never within it"),
         ("def f(t) = $tt", nc.ParseError, "Did you mean 't'"),
-        ("var y $>= 0", nc.ParseError, "bounds (0, 1)"),
+        ("var y $in [0, 1]", nc.ParseError, "bounds (0, 1)"),
+        ("var y $> 0", nc.ParseError, "'>=' and '<='"),
         ("minimize sum(x[i] for i in 0$:2)", nc.ParseError, "range(1, n)"),
         ("minimize sum($arccos(A))", nc.ParseError, "Did you mean 'acos'"),
+        ("minimize sum($zip(A, A))", nc.ParseError, "range(len(a))"),
         ("var y $noneg", nc.ParseError, "Did you mean 'nonneg'"),
         ("var $x", nc.ParseError, "already used on line 3"),
         ("var y[$2.5]", nc.ParseError, "whole number"),
@@ -143,8 +145,8 @@ def test_real_use_is_within_the_limits():
 
 
 def test_a_newer_format_is_refused_before_its_syntax():
-    with pytest.raises(nc.ParseError, match="format 2.*Upgrade"):
-        nc.parse("# saved\nformat 2\nnew { syntax }")
+    with pytest.raises(nc.ParseError, match="format 99.*Upgrade"):
+        nc.parse("# saved\nformat 99\nnew { syntax }")
 
 
 @pytest.mark.parametrize(

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import re
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 
-from ncmodel.errors import DataError, NcmodelWarning
+from ncmodel.errors import DataError
 from ncmodel.language import limits
 from ncmodel.language.data.cells import is_name, number
-from ncmodel.language.data.records import NO_SEPARATOR, SPACES, Record, records
+from ncmodel.language.data.header import Header, commented_header, find_header
+from ncmodel.language.data.records import NO_SEPARATOR, SPACES, Record, most_common, records
+from ncmodel.language.wording import warn
 
-_SAMPLE_LINES = 300
+SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 50_000
-_UNITS = re.compile(r"\(\D.*\)|\[.*\]|")
 
 
 @dataclass(frozen=True)
@@ -24,17 +24,21 @@ class TableOptions:
 
     separator: str | None = None
     decimal: str | None = None
-    header: bool | None = None
+    header: int | None = None  # its rows; True is one, and False none
     skip: int = 0
     skip_footer: int | None = None
     encoding: str | None = None
+    sheet: str | int | None = None
+    key: str | int | None = None
+    totals: str | None = None
+    gaps: str | float | None = None
+    gaps_in: tuple[str, ...] | None = None
 
 
 @dataclass
 class Layout:
     separator: str
-    header: Record | None
-    above: list[Record]  # titles and notes, over the header
+    header: Header | None
     first_line: int  # of the data
     width: int
     padded_width: int  # with the separators that trail each row
@@ -49,34 +53,37 @@ def detect(text: str, file: str, options: TableOptions) -> Layout:
     if lines and (declared := re.fullmatch(r'"?sep=([^"])"?\W*', lines[0], re.I)):
         separator, lines[0] = separator or declared[1], ""
     separator = separator or _separator(lines, first, file, options)
-    everything = _rows(lines, separator, first, file)
-    rows = [row for row in everything if not row.is_comment]
-    if len(rows) <= bool(options.header):
+    sample = _rows(lines, separator, first, file)
+    if sum(not row.is_comment for row in sample) <= (options.header or 0):
         list(records(lines, separator, first, file))  # an open quote is the better explanation
-        raise DataError(f"{file} has no rows of data.")
+    return arrange(sample, separator, file, options)
 
-    numeric = _numeric_columns(rows[bool(options.header) :])
+
+def arrange(sample: list[Record], separator: str, file: str, options: TableOptions) -> Layout:
+    """The layout of a table that begins with these rows."""
+    rows, stated = [row for row in sample if not row.is_comment], int(options.header or 0)
+    if len(rows) <= stated:
+        raise DataError(f"{file} has no rows of data.")
+    numeric = _numeric_columns(rows[stated:])
     if options.header is None:
-        header, start = _find_header(rows, numeric, separator)
+        header, start = find_header(rows, numeric, separator, file)
     else:
-        header, start = (rows[0], 1) if options.header else (None, 0)
+        header, start = Header(rows[:stated]) if stated else None, stated
     body = rows[start:]
     if not body:
         raise DataError(f"{file} has a header, but no rows of data.")
-    width = _most_common([len(row.cells) for row in body])
+    width = most_common([len(row.cells) for row in body])
     if header is not None:
         # A column with no name counts only if the header leaves a place for it.
-        width = max(len(header.cells), min(header.width, max(len(row.cells) for row in body)))
+        width = max(len(header.names), min(header.rows[-1].width, max(len(row.cells) for row in body)))
     else:
         width = max([width, 1] + [len(row.cells) for row in body if row.width == body[0].width])
         if options.header is None:
-            header = _commented_header(everything, body[0].line, width)
-            _doubt_numeric_header(body, file)
-    above = [row for row in rows[:start] if header is not None and row.line < header.line]
+            header = commented_header(sample, body[0].line, width)
     numeric = [j for j in numeric if j < width]
     marks, point_is_decimal = _marks(body, width, separator, options.decimal)
-    padded = max(width, _most_common([row.width for row in body]))
-    return Layout(separator, header, above, body[0].line, width, padded, numeric, marks, point_is_decimal)
+    padded = max(width, most_common([row.width for row in body]))
+    return Layout(separator, header, body[0].line, width, padded, numeric, marks, point_is_decimal)
 
 
 def line_offset(text: str, line: int) -> int:
@@ -94,7 +101,7 @@ def _sample(text: str, file: str, skip: int) -> list[str]:
     start = offset = line_offset(text, skip + 1)
     filled = 0
     while (
-        offset < len(text) and filled < _SAMPLE_LINES and (offset - start < _SAMPLE_CHARACTERS or filled < 6)
+        offset < len(text) and filled < SAMPLE_LINES and (offset - start < _SAMPLE_CHARACTERS or filled < 6)
     ):
         end = text.find("\n", offset) + 1 or len(text) + 1
         line = text[offset : end - 1]
@@ -116,10 +123,6 @@ def _rows(lines: list[str], separator: str, first: int, file: str) -> list[Recor
     with contextlib.suppress(DataError):  # the sample may end inside a quoted cell
         rows.extend(records(lines, separator, first, file))
     return rows
-
-
-def _most_common(widths: list[int]) -> int:
-    return max(Counter(widths).items(), key=lambda item: (item[1], item[0]))[0]
 
 
 def _separator(lines: list[str], first: int, file: str, options: TableOptions) -> str:
@@ -175,7 +178,7 @@ def _is_one_column(lines: list[str], first: int, file: str) -> bool:
     if not is_headed and all(re.fullmatch(r"\d+(,\d{3})+(\.\d*)?", text) for text in texts):
         return False
     if all("," in text for text in texts):
-        _warn(
+        warn(
             f"{file}, line {values[0].line}: {texts[0]} is read as one number, not as two columns. "
             'Confirm it with read(..., decimal=","), or else give separator=",".'
         )
@@ -191,75 +194,6 @@ def _numeric_columns(rows: list[Record]) -> list[int]:
     numeric = {j for j, vote in votes.items() if vote > 0}
     # Failing that, any column that holds a number: notes at the foot may outnumber the rows.
     return sorted(numeric or {j for row in rows for j, cell in enumerate(row.cells) if number(cell)})
-
-
-def _find_header(rows: list[Record], numeric: list[int], separator: str) -> tuple[Record | None, int]:
-    """The header, and the index of the first row of data. No row that could be data is passed over."""
-    if not numeric:
-        is_header = all(is_name(cell) for cell in rows[0].cells if cell)
-        return (rows[0], 1) if is_header else (None, 0)
-    width = _most_common([len(row.cells) for row in rows[len(rows) // 2 :]])
-
-    def cells(row: Record) -> list[str]:
-        return [row.cells[j] if j < len(row.cells) else "" for j in numeric]
-
-    def is_title(row: Record) -> bool:
-        if separator == SPACES and len(row.cells) != width:
-            return bool(row.cells) and is_name(row.cells[0])
-        return width > 1 and len(row.cells) == 1 and is_name(row.cells[0])
-
-    found, has_numbers = None, False
-    for i, row in enumerate(rows):
-        is_number = [number(cell) is not None for cell in cells(row)]
-        if is_title(row):
-            continue
-        if all(is_number) or (found is not None and any(is_number) and len(row.cells) >= width):
-            break
-        names = sum(map(is_name, cells(row)))
-        if any(is_number):
-            has_numbers = True  # a note such as "Rows,3", if a whole header is still to come
-        elif names >= (len(numeric) if has_numbers else 1):
-            if found == i - 1 and all(_UNITS.fullmatch(cell) for cell in cells(row)):
-                return rows[i - 1], i + 1
-            found = i
-    if found is not None:
-        return rows[found], found + 1
-    start = 0
-    while start + 1 < len(rows) and is_title(rows[start]):
-        if 0 not in numeric and rows[start].width > 1 and rows[start + 1].line == rows[start].line + 1:
-            break  # "Ann,," is a row with empty cells
-        start += 1
-    return None, start
-
-
-def _commented_header(rows: list[Record], first_line: int, width: int) -> Record | None:
-    """The names in '# x y', as numpy.savetxt writes them."""
-    for row in rows:
-        if row.is_comment and row.line == first_line - 1:
-            first = row.cells[0].lstrip("# ")
-            cells = ([first] if first else []) + row.cells[1:]
-            return Record(row.line, cells, width, True) if len(cells) == width else None
-    return None
-
-
-def _doubt_numeric_header(body: list[Record], file: str) -> None:
-    """Years and column numbers are headers that look like data."""
-    top = [cell for cell in body[0].cells if not is_name(cell) and cell]
-    if (
-        len(body) < 2
-        or not top
-        or not all(cell.isascii() and cell.isdigit() and len(cell) < 8 for cell in top)
-    ):
-        return
-    start = int(top[0])
-    if [int(cell) for cell in top] != list(range(start, start + len(top))):
-        return
-    has_fractions = any("." in cell for cell in body[1].cells)
-    if (start == 0 and has_fractions) or (1900 <= start <= 2100 and len(top) > 1):
-        _warn(
-            f"{file}, line {body[0].line} is read as data, though it may be a header of numbers. "
-            "Say which with read(..., header=True) or header=False."
-        )
 
 
 def _marks(
@@ -279,7 +213,3 @@ def _marks(
     if separator == "\t" and seen == {","} and not any("." in cell for row in body for cell in row.cells):
         shared = ","
     return [mark or shared for mark in own], seen == {"."} or (not seen and separator != ";")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, NcmodelWarning, stacklevel=2)

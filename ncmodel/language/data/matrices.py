@@ -40,12 +40,16 @@ class Archive:
         return self.member(self.names[0])
 
 
-def check_unpacked_size(size: int, packed: int, where: str) -> None:
-    limit = min(limits.DATA_BYTES, max(limits.FREELY_UNPACKED_BYTES, limits.COMPRESSION * packed))
-    if size > limit:
+def unpacking_limit(packed: int) -> int:
+    return min(limits.DATA_BYTES, max(limits.FREELY_UNPACKED_BYTES, limits.COMPRESSION * packed))
+
+
+def check_unpacked_size(
+    size: int, packed: int, where: str, advice: str = "Store it as a sparse matrix, or without compression."
+) -> None:
+    if size > (limit := unpacking_limit(packed)):
         raise DataError(
-            f"{where} unpacks to {size:,} bytes; the limit for its packed size is {limit:,}. "
-            "Store it as a sparse matrix, or without compression."
+            f"{where} unpacks to {size:,} bytes; the limit for its packed size is {limit:,}. {advice}"
         )
 
 

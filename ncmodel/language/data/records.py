@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ncmodel.errors import DataError
-from ncmodel.language.data.cells import is_missing
+from ncmodel.language.data.cells import is_missing, is_name, number
 
 SPACES = " "  # as a separator: any run of spaces and tabs
 NO_SEPARATOR = "\x1f"  # for a file of one column
+_NOTE = re.compile(r"(sources?|notes?|quelle)\s*:|[*†©]", re.I)
 
 
 class Record(NamedTuple):
@@ -19,6 +21,9 @@ class Record(NamedTuple):
     cells: list[str]  # trimmed, and without the empty ones at the end
     width: int  # with them
     is_comment: bool = False
+
+    def cell(self, j: int) -> str:
+        return self.cells[j] if j < len(self.cells) else ""
 
 
 def records(lines: list[str], separator: str, first_line: int, file: str) -> Iterator[Record]:
@@ -47,6 +52,23 @@ def records(lines: list[str], separator: str, first_line: int, file: str) -> Ite
         raise DataError(
             f"{file}, line {first_line + start}: a quote is never closed, or a cell is far too long."
         ) from None
+
+
+def most_common(widths: list[int]) -> int:
+    return max(Counter(widths).items(), key=lambda item: (item[1], item[0]))[0]
+
+
+def count_notes(foot: list[Record], numeric: list[int]) -> int:
+    """The last rows that are notes: words alone, under a blank line or opening as a note does."""
+    count = 0
+    for k in range(len(foot) - 1, 0, -1) if max(numeric, default=0) else ():
+        row = foot[k]
+        if not row.cells or not is_name(row.cells[0]) or any(number(row.cell(j)) for j in numeric):
+            break
+        is_apart = row.line > foot[k - 1].line + 1 and (k < 2 or foot[k - 1].line == foot[k - 2].line + 1)
+        if is_apart or _NOTE.match(row.cells[0]):
+            count = len(foot) - k
+    return count
 
 
 def _is_comment(line: str, cells: list[str]) -> bool:
