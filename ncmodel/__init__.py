@@ -6,6 +6,7 @@ import typing as _typing
 from ncmodel import evaluators as _evaluators  # noqa: F401
 from ncmodel import spellings as _spellings
 from ncmodel.atoms.arithmetic import multiply
+from ncmodel.atoms.complex_parts import angle, conj, imag, real
 from ncmodel.atoms.cones import SOC, ExpCone, PowCone3D
 from ncmodel.atoms.custom import custom_prox, custom_smooth, elementwise
 from ncmodel.atoms.elementwise import (
@@ -28,6 +29,7 @@ from ncmodel.atoms.elementwise import (
     tan,
     tanh,
 )
+from ncmodel.atoms.fourier import fft, fft2, ifft, ifft2
 from ncmodel.atoms.inverses import det, inv, log_abs_det, matrix_frac, solve, tr_inv
 from ncmodel.atoms.layout import bmat, concatenate, diag, hstack, reshape, stack, transpose, vec, vstack
 from ncmodel.atoms.linear_maps import convolve, psd_wrap, scalar_product, upper_tri
@@ -96,16 +98,17 @@ else:
 __all__ = [
     "Constant", "Constraint", "CurvatureError", "DataError", "DomainError", "Expression", "Maximize",
     "Minimize", "NcmodelError", "NcmodelWarning", "Parameter", "ParameterError", "ParseError", "Plan",
-    "Problem", "Result", "ShapeError", "SolverError", "UsageError", "Variable", "__version__", "abs", "asin",
-    "atan", "bmat", "concatenate", "constraint", "cos", "cosh", "cumsum", "custom_prox", "custom_smooth",
-    "det", "diag", "diff", "eigenvalues", "einsum", "elementwise", "entr", "erf", "exp", "hstack", "huber",
-    "indicator", "inv", "inv_pos", "kl_div", "kron", "lambda_max", "lambda_min", "load", "log", "log1p",
-    "log_abs_det", "log_det", "log_normcdf", "log_sum_exp", "loggamma", "logistic", "matmul", "matrix_frac",
-    "max", "max_over", "maximize", "maximum", "mcp", "mean", "min", "minimize", "minimum", "multiply", "neg",
-    "norm", "norm1", "norm2", "normNuc", "norm_inf", "normcdf", "outer", "parse", "pos", "power", "prod",
-    "prox", "quad_form", "quad_over_lin", "rel_entr", "reshape", "scad", "sigma", "sigma_max", "sigmoid",
-    "sin", "sinh", "smooth", "solve", "spectral", "sqrt", "square", "stack", "sum", "sum_largest",
-    "sum_squares", "tan", "tanh", "tr_inv", "trace", "transpose", "tv", "vdot", "vec", "vstack",
+    "Problem", "Result", "ShapeError", "SolverError", "UsageError", "Variable", "__version__", "abs", "angle",
+    "asin", "atan", "bmat", "concatenate", "conj", "constraint", "cos", "cosh", "cumsum", "custom_prox",
+    "custom_smooth", "det", "diag", "diff", "eigenvalues", "einsum", "elementwise", "entr", "erf", "exp",
+    "fft", "fft2", "hstack", "huber", "ifft", "ifft2", "imag", "indicator", "inv", "inv_pos", "kl_div",
+    "kron", "lambda_max", "lambda_min", "load", "log", "log1p", "log_abs_det", "log_det", "log_normcdf",
+    "log_sum_exp", "loggamma", "logistic", "matmul", "matrix_frac", "max", "max_over", "maximize", "maximum",
+    "mcp", "mean", "min", "minimize", "minimum", "multiply", "neg", "norm", "norm1", "norm2", "normNuc",
+    "norm_inf", "normcdf", "outer", "parse", "pos", "power", "prod", "prox", "quad_form", "quad_over_lin",
+    "real", "rel_entr", "reshape", "scad", "sigma", "sigma_max", "sigmoid", "sin", "sinh", "smooth", "solve",
+    "spectral", "sqrt", "square", "stack", "sum", "sum_largest", "sum_squares", "tan", "tanh", "tr_inv",
+    "trace", "transpose", "tv", "vdot", "vec", "vstack",
 ]  # fmt: skip
 __all__ += [
     "ExpCone", "INFEASIBLE", "INFEASIBLE_INACCURATE", "LOCALLY_INFEASIBLE", "OPTIMAL", "OPTIMAL_INACCURATE",

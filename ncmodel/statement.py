@@ -13,6 +13,7 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.latex import display, problem_latex
 from ncmodel.expressions.leaves import Named, Parameter, Variable
+from ncmodel.expressions.realness import as_real
 from ncmodel.expressions.text import text
 from ncmodel.spellings import OBJECTIVE, explains
 
@@ -31,6 +32,7 @@ class Objective:
                 f"The objective must be a scalar, but {text(node)} has shape {node.shape}; use sum.",
                 node,
             )
+        node = as_real(node, "The objective")
         self.expression = node.reshape(()) if node.shape else node
 
     @property

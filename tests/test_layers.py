@@ -20,6 +20,7 @@ LAYERS = [
     "compiler.derivatives",
     "compiler.curvature",
     "compiler.resolve",
+    "compiler.realify",
     "compiler.classify",
     "compiler.absorb",
     "compiler.lower",

@@ -2,8 +2,10 @@
 
 from ncmodel.atoms import (  # noqa: F401
     arithmetic,
+    complex_forms,
     cones,
     elementwise,
+    fourier,
     inverses,
     layout,
     linear_maps,

@@ -132,7 +132,7 @@ class Multiply(Multilinear, Elementwise):
     def evaluate_data(self, *args: Any) -> Any:
         for matrix, other in (args, args[::-1]):
             if (sp.issparse(matrix) or is_operator(matrix)) and other.shape == ():
-                return matrix * float(other)
+                return matrix * other.item()
             if sp.issparse(matrix) and matrix.shape == self.shape and not any(a.degree for a in self.args):
                 return sp.csr_array(matrix.multiply(other if sp.issparse(other) else dense(other)))
         return super().evaluate_data(*args)

@@ -142,6 +142,25 @@ def products_without(values: Array) -> Array:
     return before * after
 
 
+Factors = tuple[Array, Array, Array, Array]  # U, s and V^H of a real or complex matrix, and det(U V^H)
+
+
+def cofactors(factors: Factors) -> Array:
+    left, values, right, sign = factors
+    turned = (left * products_without(values)[..., None, :]) @ right
+    return np.asarray(np.asarray(sign)[..., None, None] * turned.conj())
+
+
+def cofactor_rate(factors: Factors, tangent: Array) -> Array:
+    """At diag(s), the second differential of det is the sum of (d_ii d_jj - d_ij d_ji) * prod(other s)."""
+    left, values, right, sign = factors
+    left, right, identity = left.conj(), right.conj(), np.eye(values.shape[-1])
+    turned = left.mT @ tangent @ right.mT
+    others = products_without(np.where(identity, 1.0, values[..., None, :])) * (1 - identity)
+    rate = identity * (others @ turned.diagonal(0, -2, -1)[..., None]) - others * turned.mT
+    return np.asarray(np.asarray(sign)[..., None, None] * (left @ rate @ right))
+
+
 class Det(Atom):
     """Its derivatives come from the singular values, so that they are exact at a singular matrix too."""
 
@@ -162,22 +181,16 @@ class Det(Atom):
         return self.evaluate(matrix), (left, values, right, np.sign(np.linalg.det(left @ right)))
 
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
-        left, values, right, sign = saved
-        weights = np.asarray(bar * sign)[..., None] * products_without(values)
-        gradient: Array = (left * weights[..., None, :]) @ right
+        gradient: Array = np.asarray(bar)[..., None, None] * cofactors(saved)
         return gradient
 
     def pushforward(self, tangents: Tangents, args: Values, saved: Any) -> Array:
-        change: Array = (self.pullback(0, np.ones(self.shape), args, saved) * tangents[0]).sum((-2, -1))
+        change: Array = (cofactors(saved) * tangents[0]).sum((-2, -1))
         return change
 
     def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
-        """At diag(s), the second differential is the sum of (d_ii d_jj - d_ij d_ji) * prod(other s)."""
-        left, values, right, sign = saved
-        identity, turned = np.eye(values.shape[-1]), left.mT @ tangents[0] @ right.mT
-        others = products_without(np.where(identity, 1.0, values[..., None, :])) * (1 - identity)
-        product = identity * (others @ turned.diagonal(0, -2, -1)[..., None]) - others * turned.mT
-        return [np.asarray(bar * sign)[..., None, None] * (left @ product @ right)]
+        assert tangents[0] is not None
+        return [np.asarray(bar)[..., None, None] * cofactor_rate(saved, tangents[0])]
 
     def simplified(self) -> Expression:
         (X,) = self.args

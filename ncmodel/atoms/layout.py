@@ -119,7 +119,7 @@ class Scatter(Rearrangement):
         return self.positions.tobytes()
 
     def evaluate(self, *args: Array) -> Array:
-        full = np.zeros(self.size)
+        full = np.zeros(self.size, np.result_type(args[0], float))
         full[self.positions] = args[0]
         return full.reshape(self.shape)
 

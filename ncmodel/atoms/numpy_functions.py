@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ncmodel.atoms.complex_parts import conj
 from ncmodel.atoms.elementwise import entr, erf, exp, huber, log, log1p, logistic
 from ncmodel.atoms.inverses import det, inv, log_abs_det
 from ncmodel.atoms.layout import concatenate, reshape, stack, transpose
@@ -49,7 +50,7 @@ def x_log(x: Expression, y: Expression, shift: float = 0.0) -> Any:
 
 
 ENTRYWISE: dict[str, Callable[..., Expression]] = {
-    **dict.fromkeys(("positive", "conjugate", "real", "copy"), lambda x: x),
+    **dict.fromkeys(("positive", "copy"), lambda x: x),
     **dict.fromkeys(("deg2rad", "radians"), lambda x: x * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda x: x * (180 / math.pi)),
     "fmax": maximum,
@@ -141,7 +142,7 @@ def inner_product(a: Any, b: Any) -> Expression:
 
 @numpy_function()
 def vecdot(a: Any, b: Any, axis: int = -1) -> Expression:
-    a, b = (axis_last(x, axis) for x in as_operands([a, b]))
+    a, b = (axis_last(x, axis) for x in (conj(a), as_operand(b)))
     if a.shape[-1:] != b.shape[-1:]:
         raise ShapeError(f"vecdot needs vectors of one length, not {described([a, b])}.", a, b)
     return dot(a, b) if b.ndim == 1 else sum(a * b, -1)
@@ -262,8 +263,10 @@ def polyval(p: Any, x: Any) -> Expression:
 NUMPY.update(
     multi_dot=lambda arrays: functools.reduce(lambda b, a: dot(a, b), reversed(arrays)),
     matvec=lambda a, x: einsum("...ij,...j->...i", a, x),
-    vecmat=lambda x, a: einsum("...i,...ij->...j", x, a),
+    vecmat=lambda x, a: einsum("...i,...ij->...j", conj(x), a),
     matrix_norm=lambda x, keepdims=False, ord="fro": linalg_norm(x, ord, (-2, -1), keepdims),
     eigvalsh=lambda x, UPLO="L": eigenvalues(x),
+    iscomplexobj=lambda x: x.complex_valued,
+    isrealobj=lambda x: not x.complex_valued,
     ptp=lambda x, **options: max(x, **options) - min(x, **options),
 )

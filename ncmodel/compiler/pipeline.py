@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,9 +23,13 @@ from ncmodel.compiler.resolve.batching import collector_paused
 from ncmodel.compiler.resolve.source import Source
 from ncmodel.compiler.verify import verify
 from ncmodel.expressions.constraints import Constraint
+from ncmodel.expressions.data import is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Parameter
+
+if TYPE_CHECKING:
+    from ncmodel.compiler.realify import RealModel
 
 
 def run_steps(source: Source, memo: Memo, try_spectral: bool) -> Lowered:
@@ -39,6 +43,15 @@ def run_steps(source: Source, memo: Memo, try_spectral: bool) -> Lowered:
     return lowered
 
 
+def as_real_model(objective: Expression, sign: float, constraints: Sequence[Constraint]) -> RealModel | None:
+    """The step before the others, taken once for each problem; None if the model is real already."""
+    if not (objective.has_complex or any(c.lhs.has_complex or c.rhs.has_complex for c in constraints)):
+        return None
+    from ncmodel.compiler.realify import RealModel  # few models are complex
+
+    return RealModel(objective, sign, constraints)
+
+
 def as_spectral(model: Model) -> Lowered | None:
     from ncmodel.compiler.lower.spectral import recognise  # few models need the spectral methods
 
@@ -49,19 +62,24 @@ class Compiler:
     """For one problem. When parameters change, only what depends on them is resolved again."""
 
     def __init__(self, objective: Expression, sign: float, constraints: Sequence[Constraint]) -> None:
-        self.constraints = list(constraints)
+        self.check_labels = LabelCheck(objective, constraints)
         with collector_paused():
+            self.real = as_real_model(objective, sign, constraints)
+            if self.real is not None:
+                objective, constraints = self.real.objective, self.real.constraints
             self.source = Source(objective, sign, constraints)
+        self.constraints = list(constraints)
         reached = walk(self.source.roots, lambda node: not node.has_parameters)
         self.parameters = [node for node in reached if isinstance(node, Parameter)]
         self.has_singular_values = any(isinstance(node, SingularValues) for node in self.source.nodes)
-        self.check_labels = LabelCheck(objective, constraints)
         self.memo = Memo()
         self.values: list[Any] = []
         self.lowered: dict[bool, Lowered] = {}  # by whether the spectral form was allowed
 
     def compile(self, solver: str | None, variant: str) -> tuple[Plan, Lowered]:
         self.check_labels(self.parameters)
+        if self.real is not None:
+            self.real.refresh()
         values = [parameter.value for parameter in self.parameters]
         if len(values) != len(self.values) or not all(map(equal_values, values, self.values)):
             self.lowered.clear()
@@ -69,7 +87,9 @@ class Compiler:
         if spectral not in self.lowered:
             with np.errstate(all="ignore"), collector_paused():
                 self.lowered[spectral] = run_steps(self.source, self.memo, spectral)
-            self.values = [value.copy() for value in values]
+            if self.real is not None:
+                self.lowered[spectral].model.steps[:0] = self.real.steps()
+            self.values = [value.copy() if hasattr(value, "copy") else value for value in values]
         lowered = self.lowered[spectral]
         chosen, reasons = dispatch(solver, variant, lowered.features)
         if variant != "fast":
@@ -80,4 +100,6 @@ class Compiler:
 def equal_values(a: Any, b: Any) -> bool:
     if isinstance(a, (np.ndarray, np.generic)):
         return np.array_equal(a, b)
+    if is_operator(a):
+        return a is b
     return a is not None and type(a) is type(b) and not (a != b).nnz

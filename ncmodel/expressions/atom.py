@@ -25,7 +25,8 @@ from ncmodel.expressions.interval import (
 )
 from ncmodel.expressions.interval_maps import image, schur_norm, sizes
 from ncmodel.expressions.leaves import Constant, as_expression
-from ncmodel.expressions.registry import ATOMS, NUMPY, OPERATORS
+from ncmodel.expressions.realness import as_real
+from ncmodel.expressions.registry import ATOMS, COMPLEX_FORMS, NUMPY, OPERATORS
 from ncmodel.expressions.shapes import broadcast, filled, unbroadcast
 from ncmodel.expressions.text import Written, text
 from ncmodel.spellings import option_message
@@ -56,6 +57,8 @@ class Atom(Expression):
 
     takes_operators: ClassVar[bool] = False  # its constant arguments may be sparse or linear operators
     nonsmooth: ClassVar[bool] = False
+    gives_real: ClassVar[bool] = False  # even of complex arguments
+    gives_complex: ClassVar[bool] = False  # even of real ones
     inverts: ClassVar[int | None] = None  # the matrix argument at which a start should not be singular
     needs_definite: ClassVar[bool] = False  # it has a value only where that argument is positive definite
     basis: str = "declared"  # of the bounds that `declared` gives
@@ -72,8 +75,17 @@ class Atom(Expression):
             varies = varies or arg.degree > 0
             smooth = smooth and arg.is_smooth
             parameters = parameters or arg.has_parameters
+            if arg.has_complex:
+                self.has_complex = True
+        if self.has_complex:
+            self.attach_complex()
         self.depth, self.is_smooth, self.has_parameters = depth + 1, smooth or not varies, parameters
         self.degree = self.polynomial_degree() if varies else 0
+
+    def attach_complex(self) -> None:
+        inherits = not (self.gives_real or self.opaque) and any(arg.complex_valued for arg in self.args)
+        self.complex_valued = inherits or self.gives_complex
+        self.has_complex = self.complex_valued or any(arg.has_complex for arg in self.args)
 
     def with_args(self, args: Sequence[Expression]) -> Self:
         """The same function of other arguments, of the same shapes. It prints as this node does."""
@@ -203,6 +215,8 @@ class Linear(Atom):
     The facts given here are those of one argument and coefficients that are nonnegative.
     """
 
+    is_polynomial = True
+
     def polynomial_degree(self) -> float:
         degree = 0.0
         for arg in self.args:  # several times faster than max, for the two arguments of an operator
@@ -243,6 +257,7 @@ class Rearrangement(Linear):
 class Multilinear(Atom):
     """Linear in each argument, the others being fixed. `pullback(k, ...)` ignores `args[k]` and `saved`."""
 
+    is_polynomial = True
     coefficient_sign = 1  # shared by the coefficients of all the products that it sums
 
     def polynomial_degree(self) -> float:
@@ -413,21 +428,34 @@ def recorded(
     by_position = [by_name[p.name] for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
     rest = next((by_name[p.name] for p in parameters if p.kind is p.VAR_POSITIONAL), None)
 
+    def of_complex(*args: Any, **options: Any) -> Any:
+        if name in COMPLEX_FORMS:
+            return COMPLEX_FORMS[name](build, *args, **options)
+
+        def real(item: Any) -> Any:
+            return as_real(item, f"The argument of {name}") if isinstance(item, Expression) else item
+
+        return build(*map(real, args), **{key: real(item) for key, item in options.items()})
+
     @functools.wraps(build)
     def call(*given: Any, **options: Any) -> Any:
         if check is not None:
             check(*given, **options)
-        args = list(given)
+        args, builder = list(given), build
         for position, item in enumerate(given):
             convert = by_position[position] if position < len(by_position) else rest
             if convert is not None:
-                args[position] = convert(item)
+                args[position] = item = convert(item)
+                if convert is as_operand and item.complex_valued:
+                    builder = of_complex
         for key, item in options.items():
             if key not in by_name:
                 raise UsageError(option_message(name, key, build))
             if (convert := by_name.get(key)) is not None:
-                options[key] = convert(item)
-        node = build(*args, **options)
+                options[key] = item = convert(item)
+                if convert is as_operand and item.complex_valued:
+                    builder = of_complex
+        node = builder(*args, **options)
         if node.args and id(node) not in map(id, (*args, *options.values())):
             # One tuple less for each node is less for the garbage collector to scan in a long loop.
             same = len(args) == len(node.args) and all(map(is_, args, node.args))

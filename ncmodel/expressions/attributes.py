@@ -11,14 +11,14 @@ from ncmodel.errors import DomainError, ShapeError
 from ncmodel.expressions.data import dense, is_operator
 
 SIGNS = {"pos": np.greater, "neg": np.less, "nonneg": np.greater_equal, "nonpos": np.less_equal}
-ATTRIBUTES = (*SIGNS, "diag", "symmetric", "PSD", "NSD")
+ATTRIBUTES = (*SIGNS, "diag", "symmetric", "hermitian", "imaginary", "PSD", "NSD")
 ROUNDING = 1e-9  # relative to the largest entry; a computed covariance is symmetric and definite to 1e-15
 
 
 def require_square(leaf: Any, name: str) -> None:
-    if leaf.symmetric and (leaf.ndim != 2 or leaf.shape[0] != leaf.shape[1]):
-        kind = type(leaf).__name__.lower()
-        raise ShapeError(f"A symmetric {kind} must be square, but {name} has shape {leaf.shape}.")
+    if (leaf.symmetric or leaf.hermitian) and (leaf.ndim != 2 or leaf.shape[0] != leaf.shape[1]):
+        kind = f"{'Hermitian' if leaf.hermitian else 'symmetric'} {type(leaf).__name__.lower()}"
+        raise ShapeError(f"A {kind} must be square, but {name} has shape {leaf.shape}.")
 
 
 def check_value(leaf: Any, name: str, data: Any) -> None:
@@ -38,10 +38,15 @@ def fault_of(attribute: str, data: Any) -> str:
         stored = data.count_nonzero() if sp.issparse(data) else np.count_nonzero(data)
         return "has entries off the diagonal" * bool(stored > np.count_nonzero(data.diagonal()))
     allowance = ROUNDING * abs(data).max()
-    if attribute == "symmetric":
-        return "is not" * bool(abs(data - data.T).max() > allowance)
+    if attribute == "imaginary":
+        return "is not" * bool(abs(data.real).max() > allowance)
+    if attribute in ("symmetric", "hermitian"):
+        mirrored = data.T if attribute == "symmetric" else data.T.conj()
+        return "is not" * bool(abs(data - mirrored).max() > allowance)
     sign = 1 if attribute == "PSD" else -1
-    if np.all(2 * sign * data.diagonal() >= abs(data).sum(axis=1)):  # Gershgorin; keeps sparse data sparse
+    if np.all(
+        2 * sign * data.diagonal().real >= abs(data).sum(axis=1)
+    ):  # Gershgorin; keeps sparse data sparse
         return ""
     least = np.linalg.eigvalsh(sign * dense(data))[0]
     return f"has the eigenvalue {sign * least:g}" * bool(least < -allowance * data.shape[0])

@@ -14,6 +14,7 @@ from ncmodel.expressions.data import dense, refuse_cvxpy
 from ncmodel.expressions.expression import Expression, refusal
 from ncmodel.expressions.latex import notebook_latex
 from ncmodel.expressions.leaves import Constant, Variable, as_expression, scalar_of
+from ncmodel.expressions.realness import as_real
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.shapes import broadcast, caller_level
 from ncmodel.expressions.text import RELATIONS, Written, text
@@ -29,6 +30,8 @@ class Constraint:
     def __init__(self, relation: str, lhs: Any, rhs: Any, warn: bool = True) -> None:
         self.relation, self.lhs, self.rhs = relation, as_expression(lhs), as_expression(rhs)
         self.written = Written(relation, (self.lhs, self.rhs), {})
+        if relation in ("<=", ">=") and (self.lhs.complex_valued or self.rhs.complex_valued):
+            self.lhs, self.rhs = (as_real(side, f"Each side of {relation}") for side in self.args)
         self.dual_value: Any = None
         self.tagged: Constraint | None = None  # on constraint(c), this is c
         self.shape: Shape = broadcast(relation, self.args, warn)
@@ -66,7 +69,7 @@ class Constraint:
             return None
         excess = dense(smaller) - dense(larger)
         if self.is_semidefinite:
-            return np.maximum(np.linalg.eigvalsh((excess + excess.T) / 2)[-1], 0.0)
+            return np.maximum(np.linalg.eigvalsh((excess + excess.conj().T) / 2)[-1], 0.0)
         return np.abs(excess) if self.relation == "==" else np.maximum(excess, 0.0)
 
     def set_dual(self, dual: Any) -> None:

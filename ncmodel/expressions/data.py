@@ -1,4 +1,4 @@
-"""Numbers as users give them, turned into float64 arrays, sparse arrays or linear operators."""
+"""Numbers as users give them, turned into arrays, sparse arrays or linear operators in double precision."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def is_operator(data: object) -> bool:
 
 
 def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
-    """The data in float64, and whether all of it is finite. NaN is refused."""
+    """The data in float64 or complex128, and whether all of it is finite. NaN is refused."""
     if isinstance(data, (float, int)) and abs(data) <= sys.float_info.max:
         return np.float64(data), True
     if hasattr(data, "written"):
@@ -37,20 +37,18 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
             return read_numbers(rows.array.compute(), what)
         return rows, True  # each block is checked on its worker
     if is_operator(data):
-        refuse_complex(data.dtype, what)
         return data, True
     if sp.issparse(data):
-        refuse_complex(data.dtype, what)
         if data.ndim != 2:
             return read_numbers(data.toarray(), what)
         matrix = canonical(data, copy=data.nnz < COPY_BELOW)
         return matrix, check_finite(matrix, matrix.data, what)
-    array = as_float_array(data, what)
+    array = as_array(data, what)
     return (array if array.ndim else array[()]), check_finite(array, array, what)
 
 
 def canonical(data: Any, copy: bool = False) -> Any:
-    """A sparse matrix as CSR in float64, with sorted indices and no duplicates. `data` is only read.
+    """A sparse matrix as CSR in double precision, with sorted indices and no duplicates. `data` is only read.
 
     SciPy makes a matrix canonical in place whenever it needs to, so only one that is so may be shared.
     """
@@ -60,10 +58,10 @@ def canonical(data: Any, copy: bool = False) -> Any:
     if data.format == "csr" and (copy or not matrix.has_canonical_format):
         matrix = matrix.copy()
     matrix.sum_duplicates()  # in the given dtype, as toarray() does
-    return matrix.astype(float, copy=False)
+    return matrix.astype(complex if is_complex(matrix) else float, copy=False)
 
 
-def as_float_array(data: Any, what: str) -> Array:
+def as_array(data: Any, what: str) -> Array:
     refuse_cvxpy(data)
     if isinstance(data, (list, tuple)) and data:
         refuse_dask(data[0], f"{what}'s first entry")
@@ -75,16 +73,19 @@ def as_float_array(data: Any, what: str) -> Array:
         array = np.asarray(data)
     except ValueError:
         raise DataError(f"{what} is not a rectangular array: its rows differ in length.") from None
-    refuse_complex(array.dtype, what)
-    if array.dtype.kind not in "fiub":
+    kind: type = complex if array.dtype.kind == "c" else float
+    if array.dtype.kind not in "fiubc":
         for entry in array.flat:
             if hasattr(entry, "written"):
                 raise DataError(f"{what} must be numbers, but holds an expression.")
-            refuse_complex(np.asarray(entry).dtype, what)
-            if isinstance(entry, (str, bytes)) or array.dtype.kind != "O" or not hasattr(entry, "__float__"):
+            if isinstance(entry, (complex, np.complexfloating)):
+                kind = complex
+            elif (
+                isinstance(entry, (str, bytes)) or array.dtype.kind != "O" or not hasattr(entry, "__float__")
+            ):
                 raise DataError(f"{what} must be numbers, but holds a {type(entry).__name__.rstrip('_')}.")
     try:
-        return np.array(array, dtype=float, copy=True if array.size < COPY_BELOW else None)
+        return np.array(array, dtype=kind, copy=True if array.size < COPY_BELOW else None)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} cannot be read as float64: {error}") from None
 
@@ -97,15 +98,18 @@ def refuse_cvxpy(given: object) -> None:
         )
 
 
-def refuse_complex(dtype: Any, what: str) -> None:
-    if np.dtype(dtype).kind == "c":
-        raise DataError(f"{what} is complex; only real data is supported. Model the two parts separately.")
+def conjugate(data: Any) -> Any:
+    return data.H.T if is_operator(data) else data.conj()
+
+
+def is_complex(data: object) -> bool:
+    return getattr(getattr(data, "dtype", None), "kind", "") == "c"
 
 
 def check_finite(data: Any, entries: Array, what: str) -> bool:
     flat = entries.ravel("K")
     with np.errstate(all="ignore"):
-        if math.isfinite(np.dot(flat, flat)):  # one pass, with no temporary
+        if math.isfinite(np.vdot(flat, flat).real):  # one pass, with no temporary
             return True
     if np.isnan(flat).any():
         raise DataError(f"{what} {describe_first(data, np.isnan, 'NaN')}.")
@@ -131,6 +135,8 @@ def dense(data: Any) -> Array:
         return data  # type: ignore[return-value]
     if isinstance(data, LowRank):
         return data.dense()
-    if is_operator(data):
+    if hasattr(data, "toarray"):
+        data = data.toarray()
+    elif is_operator(data):
         return np.asarray(data @ np.eye(data.shape[1]))
-    return np.asarray(data.toarray() if sp.issparse(data) else data, float)
+    return np.asarray(data, complex if is_complex(data) or isinstance(data, complex) else float)

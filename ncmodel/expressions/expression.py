@@ -52,7 +52,7 @@ def refusal(message: str) -> Callable[..., Any]:
 
 @explains(EXPRESSION)
 class Expression:
-    """A real array that depends on variables and parameters."""
+    """A real or complex array that depends on variables and parameters."""
 
     shape: Shape
     args: tuple[Expression, ...] = ()
@@ -60,6 +60,10 @@ class Expression:
     depth: int = 0
     is_smooth: bool = True  # no nonsmooth atom of a variable lies below
     has_parameters: bool = False
+    complex_valued: bool = False
+    has_complex: bool = False  # it, or a node below it, is complex-valued
+    conjugates: bool = False  # it relates numbers to their conjugates
+    is_polynomial: ClassVar[bool] = False  # in the real and imaginary parts of its arguments
     written: Written | None = None
     axis_labels: Axes = ()  # names that were given to its positions
     origin: Expression | None = None  # the user's node, on one that the compiler rebuilt
@@ -94,7 +98,7 @@ class Expression:
                     return None
                 values[node] = data
         data = values[self]
-        return dense(data) if isinstance(data, LowRank) else data if self.shape else np.float64(data)
+        return dense(data) if isinstance(data, LowRank) else data if self.shape else dense(data)[()]
 
     to_pandas = value_as_pandas
 
@@ -155,6 +159,13 @@ class Expression:
     @property
     def T(self) -> Any:
         return OPERATORS["T"](self)
+
+    @property
+    def H(self) -> Any:
+        return ATOMS["conj"](self).T
+
+    real, imag = property(atom_method("real")), property(atom_method("imag"))
+    conj = conjugate = atom_method("conj")
 
     def transpose(self, *axes: Any) -> Any:
         return ATOMS["transpose"](self, axes[0] if len(axes) == 1 else axes) if axes else self.T

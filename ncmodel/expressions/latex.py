@@ -40,6 +40,12 @@ NOTATION = {
     "lambda_max": r"\lambda_{\max}\left(@\right)",
     "lambda_min": r"\lambda_{\min}\left(@\right)",
     "log_det": r"\log\det\left(@\right)",
+    "real": r"\operatorname{Re}\left(@\right)",
+    "imag": r"\operatorname{Im}\left(@\right)",
+    "conj": r"\overline{@}",
+    "angle": r"\arg\left(@\right)",
+    "fft": r"\mathcal{F}\left(@\right)",
+    "ifft": r"\mathcal{F}^{-1}\left(@\right)",
     "det": r"\det\left(@\right)",
     "inv": r"{\left(@\right)^{-1}}",
     "log_abs_det": r"\log\left|\det\left(@\right)\right|",
@@ -96,6 +102,10 @@ def symbol(name: str) -> str:
 
 
 def number(value: Any) -> str:
+    if isinstance(value, complex):
+        imaginary = "-" * (value.imag < 0) + (number(abs(value.imag)) if abs(value.imag) != 1 else "") + " i"
+        whole = f"{number(value.real)} {'+' * (value.imag >= 0)}{imaginary}"
+        return bracketed(whole) if value.real else imaginary.strip()
     digits, _, exponent = (f"{value:.6g}" if isinstance(value, float) else str(value)).partition("e")
     if not exponent:
         return digits.replace("inf", r"\infty") if isinstance(value, float) else escaped(digits + exponent)

@@ -7,13 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape, refuse_masked
 from ncmodel.errors import DataError, DomainError, ShapeError, UsageError
 from ncmodel.expressions.attributes import check_value, require_square
 from ncmodel.expressions.axes import labelled_shape
-from ncmodel.expressions.data import dense, describe_first, read_numbers
+from ncmodel.expressions.data import dense, describe_first, is_complex, is_operator, read_numbers
 from ncmodel.expressions.expression import Expression, as_shape
 from ncmodel.expressions.labels import Labels, labels_of
 from ncmodel.expressions.partitioned import is_dask, refuse_dask
@@ -37,6 +36,8 @@ class Constant(Expression):
         self.shape: Shape = tuple(map(int, self.data.shape)) if self.data.shape else ()
         if labels := labels_of(value):
             self.labels = labels
+        if type(self.data) is not np.float64 and is_complex(self.data):
+            self.complex_valued = self.has_complex = True
 
     @cached_property
     def transposed(self) -> Any:
@@ -59,6 +60,7 @@ class Named(Expression):
     """A leaf whose value can be set."""
 
     prefix = ""
+    hermitian = imaginary = False
 
     def __init__(self, shape: Any, name: str | None) -> None:
         if name is not None and not isinstance(name, str):
@@ -85,6 +87,25 @@ class Named(Expression):
         self.PSD, self.NSD, self.diag, self.symmetric = PSD, NSD, diag, symmetric or PSD or NSD or diag
         require_square(self, printable(self.name))
 
+    def declare_complex(self, hermitian: bool, imaginary: bool) -> None:
+        """After the other attributes. A complex matrix that is semidefinite is Hermitian, not symmetric."""
+        self.complex_valued = self.has_complex = True
+        self.conjugates = self.hermitian = hermitian or self.PSD or self.NSD
+        self.imaginary, self.symmetric = imaginary, self.symmetric and not self.hermitian
+        for option in ("nonneg", "nonpos", "bounds", "diag", *["hermitian"] * imaginary):
+            if getattr(self, option, None):
+                raise DataError(
+                    f"{self} is {'imaginary' if imaginary else 'complex'}, so it cannot be given {option}. "
+                    "State that by a constraint, on its real, imag or abs."
+                )
+        require_square(self, printable(self.name))
+
+    def structured(self, value: Any) -> Any:
+        """The nearest array with the symmetry that this leaf declares."""
+        if self.hermitian or self.symmetric:
+            value = (value + (value.T.conj() if self.hermitian else value.T)) / 2
+        return (value - value.conj()) / 2 if self.imaginary else value
+
     def evaluate_data(self, *args: Any) -> Any:
         return self.stored
 
@@ -99,6 +120,10 @@ class Named(Expression):
         what = f"The value of {printable(self.name)}"
         refuse_dask(value, what)
         data, finite = read_numbers(value, what)
+        if is_complex(data) and not self.complex_valued:
+            raise DataError(f"{what} is complex. Declare it with complex=True, or give the real part.", self)
+        if self.complex_valued and not is_operator(data):
+            data = data.astype(complex, copy=False)
         if data.shape == self.shape:
             return data.copy() if hasattr(data, "copy") else data, finite
         if data.shape == () or (self.size == 1 and data.size == 1):
@@ -127,12 +152,17 @@ class Parameter(Named):
         PSD: bool = False,
         NSD: bool = False,
         diag: bool = False,
+        complex: bool = False,
+        hermitian: bool = False,
+        imag: bool = False,
         **unsupported: Any,
     ) -> None:
         super().__init__(shape, name)
         for option in unsupported:
             raise UsageError(option_message("Parameter", option, Parameter))
         self.declare(nonneg, nonpos, pos, neg, symmetric, PSD, NSD, diag)
+        if complex or hermitian or imag:
+            self.declare_complex(hermitian, imag)
         self.value = value
 
     @property
@@ -144,6 +174,7 @@ class Parameter(Named):
         data = None if value is None else self.read(value)[0]
         if data is not None:
             check_value(self, printable(self.name), data)
+            data = self.structured(data) if self.complex_valued and not is_operator(data) else data
         self.stored, self.labels = data, labels_of(value)
 
 
@@ -168,16 +199,21 @@ class Variable(Named):
         neg: bool = False,
         NSD: bool = False,
         diag: bool = False,
+        complex: bool = False,
+        hermitian: bool = False,
+        imag: bool = False,
         **unsupported: Any,
     ) -> None:
         super().__init__(shape, name)
         for option, given in unsupported.items():
-            if option not in ("integer", "boolean", "complex", "hermitian", "imag"):
+            if option not in ("integer", "boolean"):
                 raise UsageError(option_message("Variable", option, Variable))
             if np.any(given):
-                raise DataError(f"{option} variables are not supported: all are real and continuous.")
+                raise DataError(f"{option} variables are not supported: all are continuous.")
         self.declare(nonneg, nonpos, pos, neg, symmetric, PSD, NSD, diag)
         self.bounds = None if bounds is None else self.read_bounds(bounds)
+        if complex or hermitian or imag:
+            self.declare_complex(hermitian, imag)
         self.start: Array | None = None
         self.factored: LowRank | None = None
         self.value = value
@@ -190,6 +226,8 @@ class Variable(Named):
             if isinstance(end, (list, tuple)):
                 end = [missing if entry is None else entry for entry in end]
             bound = None if end is None else as_expression(end)
+            if bound is not None and bound.complex_valued:
+                raise DataError(f"A bound of {self} is complex, and complex numbers have no order.", bound)
             if bound is not None and bound.degree:
                 raise UsageError(f"The bounds of {self} depend on a variable: write them as constraints.")
             if bound is not None and not fits(bound.shape, self.shape):
@@ -222,6 +260,15 @@ class Variable(Named):
     def factors(self) -> tuple[Array, Array, Array] | None:
         """(U, s, Vt) of an answer that was found in low-rank form, else None."""
         return None if self.factored is None else (self.factored.U, self.factored.s, self.factored.Vt)
+
+    def undeclared_twin(self) -> Variable:
+        """A new variable in the same space, with no bounds."""
+        field = {"complex": self.complex_valued, "hermitian": self.hermitian, "imag": self.imaginary}
+        return Variable(self.shape, self.name, symmetric=self.symmetric, **field)
+
+    def as_stated(self, value: Array | LowRank) -> Array | LowRank:
+        """A value of this variable, in the terms of the one that the user declared."""
+        return value
 
     def set_answer(self, answer: Array | LowRank | None) -> None:
         """Set the value, and leave the user's start alone."""
@@ -268,7 +315,7 @@ def holds_expression(item: Any) -> bool:
 
 
 def scalar_of(node: Expression) -> float | None:
-    """The number that a scalar constant holds."""
-    if isinstance(node, Constant) and not node.shape and not sp.issparse(node.data):
+    """The number that a real scalar constant holds."""
+    if isinstance(node, Constant) and not node.shape and not node.complex_valued:
         return float(node.data)
     return None

@@ -36,12 +36,17 @@ ADVICE = {
 INSTEAD_OF_SCIPY = {
     **{name: f"{name}(X) or numpy.linalg.{name}(X)" for name in ("inv", "det")},
     **dict.fromkeys(("solve", "cho_factor", "lu_factor"), "solve(A, b) or numpy.linalg.solve(A, b)"),
+    **{
+        name: f"numpy.fft.{name}"
+        for name in ("fft", "ifft", "fft2", "ifft2", "fftn", "ifftn", "rfft", "irfft")
+    },
     "cdf": "normcdf((x - loc) / scale) for the normal distribution",
     "sf": "normcdf((loc - x) / scale) for the normal distribution",
     "logcdf": "log_normcdf((x - loc) / scale) for the normal distribution",
     "logsf": "log_normcdf((loc - x) / scale) for the normal distribution",
     **dict.fromkeys(("pdf", "logpdf", "pmf", "logpmf"), "the density's formula, in exp, log and loggamma"),
 }
+WRAPPERS = {"wrapper": "f", "__ua_function__": "method"}  # of SciPy's: where each keeps the function called
 IGNORED = ("casting", "subok", "copy", "optimize")  # they never change a float64 result
 FEW_ENTRIES, TOO_MANY_ENTRIES = 30, 100_000  # to take an expression apart into
 
@@ -147,8 +152,8 @@ def library_callers() -> list[tuple[str, str]]:
         ("numpy.", "scipy.", "pandas.")
     ):
         name = frame.f_code.co_name
-        if name == "wrapper":  # SciPy's decorators keep the function that the user called as f
-            name = getattr(frame.f_locals.get("f"), "__name__", name)
+        if name in WRAPPERS:
+            name = getattr(frame.f_locals.get(WRAPPERS[name]), "__name__", name)
         found.append((module, name))
         frame = frame.f_back
     return found

@@ -10,6 +10,8 @@ Builder = TypeVar("Builder", bound=Callable[..., Any])
 ATOMS: dict[str, Callable[..., Any]] = {}  # by public name
 OPERATORS: dict[str, Callable[..., Any]] = {}  # + - * / @ ** negate [] T, and the relations
 NUMPY: dict[str, Callable[..., Any]] = {}  # by the name of the NumPy function
+# What an atom or operator means for complex arguments, given the function that builds it for real ones.
+COMPLEX_FORMS: dict[str, Callable[..., Any]] = {}
 # Values that take the compiler: "max_over" and "dask_sums". `ncmodel.evaluators` fills this one.
 EVALUATORS: dict[str, Callable[..., Any]] = {}
 

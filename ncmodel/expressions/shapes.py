@@ -85,6 +85,6 @@ def filled(array: Array, shape: Shape) -> Array:
     """The array broadcast to `shape`, with real strides: BLAS is slow on repeated entries."""
     if array.shape == shape:
         return array
-    full = np.empty(shape)
+    full = np.empty(shape, complex if array.dtype.kind == "c" else float)
     full[...] = array
     return full

@@ -104,7 +104,9 @@ def plain_pieces(item: Any) -> Iterator[str | Part]:
 
 def data_label(data: Any) -> str:
     if isinstance(data, (np.ndarray, np.generic)):
-        floats = data.dtype.kind == "f"
+        floats = data.dtype.kind in "fc"
+        if data.ndim == 0 and data.dtype.kind == "c":
+            return f"({data.item():.6g})" if data.real else f"{data.imag:.6g}j"
         if data.ndim == 0:
             return format(data.item(), ".6g" if floats else "")
         if data.ndim == 1 and data.size <= 4:

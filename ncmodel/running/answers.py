@@ -53,7 +53,7 @@ def result_of(attempt: Attempt, job: Job, sign: float, names: Mapping[str, Varia
         0.0,
         solution.seconds,
         solution.history | {"value": sign * solution.history["value"]},
-        {name: scalar_or_array(point[v]) for name, v in names.items() if v in point},
+        {name: scalar_or_array(v.as_stated(point[v])) for name, v in names.items() if v in point},
         attempt.number,
         engine=solution.engine or "none",
     )

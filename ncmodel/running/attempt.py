@@ -134,7 +134,7 @@ class Job:
 
 def inner_maximum(node: MaxOver, point: Mapping[Variable, Array]) -> tuple[float, Array]:
     """The value of a max_over at the point, and its maximiser, by a solve of its own."""
-    y = Variable(node.y.shape, node.y.name, symmetric=node.y.symmetric)
+    y = node.y.undeclared_twin()
     fixed: dict[Expression, Expression] = {
         v: Constant(point[v]) for v in variables_of([node]) if v is not node.y
     }

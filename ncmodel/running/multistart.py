@@ -148,5 +148,5 @@ def distinct(runs: Sequence[Result]) -> list[Result]:
 def fingerprint(value: Any) -> Any:
     """A factored matrix is compared by its product with a fixed vector."""
     if not isinstance(value, LowRank):
-        return np.ravel(value)
+        return np.ravel(value).view(float)
     return value.U @ (value.s * (value.Vt @ np.random.default_rng(0).standard_normal(value.shape[1])))

@@ -25,7 +25,7 @@ def flat_parameters(values: Sequence[Any]) -> Array | None:
     if values and all(
         isinstance(value, (np.ndarray, np.generic)) and value.size <= 10_000 for value in values
     ):
-        flat = np.concatenate([np.ravel(value) for value in values])
+        flat = np.concatenate([np.ravel(value).view(float) for value in values])
         return flat if np.isfinite(flat).all() else None
     return None
 

@@ -9,6 +9,7 @@ import scipy.special
 import ncmodel as nc
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.registry import ATOMS, NUMPY, OPERATORS
+from tests.compiler.realify.test_twins import CASES as COMPLEX_CASES
 from tests.expressions.samples import check_formula
 
 UNARY = """exp log log1p sin cos tan arcsin arctan sinh cosh tanh square sqrt absolute fabs negative positive
@@ -85,6 +86,7 @@ def test_value_and_gradient(formula):
 def test_every_registered_function_is_tried():
     tried = set(re.findall(r"(?:np|sp)\.(?:linalg\.)?([\w.]+)\(", " ".join(FORMULAS)))
     relations = {"less_equal", "greater_equal", "equal", "left_shift", "right_shift"}
+    tried |= set(re.findall(r"np\.(?:fft\.)?(\w+)\(", " ".join(COMPLEX_CASES)))
     assert set(NUMPY) - tried - relations == {"pow"}  # another name of `power`
 
 
@@ -94,7 +96,7 @@ def test_every_registered_function_is_tried():
         ("np.sign(x)", nc.UsageError, "continuous"),
         ("np.sort(x)", nc.UsageError, "sum_largest"),
         ("np.linalg.pinv(X)", nc.UsageError, "solve"),
-        ("np.fft.fft(x)", nc.UsageError, "custom_smooth"),
+        ("np.fft.hfft(x)", nc.UsageError, "custom_smooth"),
         ("np.linalg.svd(X)", nc.UsageError, "sigma"),
         ("np.linalg.solve(X, x[:2])", nc.ShapeError, "row of b"),
         ("np.where(x >= 0, x, 0)", nc.UsageError, "Piecewise"),

@@ -184,6 +184,8 @@ CASES = {
     "log_abs_det": [Case(lambda X: np.linalg.slogdet(X)[1], (S,), nonsingular)],
 }
 OF_CONSTRAINTS = {"indicator", "constraint", "max_over", "SOC", "ExpCone", "PowCone3D"}
+# Their derivatives exist only once the compiler has made them real: see tests/compiler/realify.
+OF_COMPLEX_NUMBERS = {"real", "imag", "conj", "angle", "fft", "ifft", "fft2", "ifft2"}
 every_case = pytest.mark.parametrize(
     ("name", "case"),
     [pytest.param(n, c, id=f"{n}-{k}") for n, cases in CASES.items() for k, c in enumerate(cases)],
@@ -197,7 +199,7 @@ def built(name, case):
 
 
 def test_every_atom_has_a_case():
-    assert set(ATOMS) == set(CASES) | OF_CONSTRAINTS
+    assert set(ATOMS) == set(CASES) | OF_CONSTRAINTS | OF_COMPLEX_NUMBERS
 
 
 @every_case

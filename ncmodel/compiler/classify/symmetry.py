@@ -67,6 +67,12 @@ def require_symmetric(matrix: Expression, user: str, culprit: object) -> None:
         tape = Tape([matrix], variables)
         value = np.nan_to_num(tape(point).outputs[0], posinf=0.0, neginf=0.0)
     if np.abs(value - value.T).max() > 1e-9 * np.abs(value).max():
+        if any(side.has_complex for side in getattr(getattr(culprit, "written", None), "args", ())):
+            raise NotSymmetric(
+                f"{user} needs a Hermitian matrix, and this one is not. Use hermitian=True, or write "
+                "(E + E.H) / 2.",
+                culprit,
+            )
         plain = [text(v) for v in variables if v.shape == matrix.shape and not v.symmetric]
         remedy = (
             f"Declare {plain[0]} with symmetric=True, or write" if plain else "Use symmetric=True, or write"

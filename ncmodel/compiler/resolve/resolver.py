@@ -91,7 +91,7 @@ class Resolver:
         entries = data.data if sp.issparse(data) else data
         if not isinstance(entries, (np.ndarray, np.generic)):
             return self.constants.setdefault(id(data), [constant])[0]
-        sample = entries.flat[:: entries.size // 7 + 1].tobytes() if constant.shape else float(entries)
+        sample = entries.flat[:: entries.size // 7 + 1].tobytes() if constant.shape else entries.item()
         alike = self.constants.setdefault((constant.shape, type(data), sample), [])
         for known in alike[:4]:
             if not constant.shape or equal_data(known.data, data):
