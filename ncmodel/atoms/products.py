@@ -19,6 +19,7 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
 from ncmodel.expressions.registry import ATOMS
 from ncmodel.expressions.shapes import described, filled
+from ncmodel.linalg.contraction import contract, lengths_of
 from ncmodel.linalg.lowrank import LowRank
 
 
@@ -78,26 +79,19 @@ class Einsum(Multilinear):
 
     def __init__(self, inputs: Sequence[str], output: str, operands: Sequence[Expression]) -> None:
         self.inputs, self.output = tuple(inputs), output
-        lengths = {
-            c: n for word, x in zip(inputs, operands, strict=True) for c, n in zip(word, x.shape, strict=True)
-        }
-        self.optimize = bool(np.prod(list(lengths.values()), dtype=float) > 1e6)
+        lengths = lengths_of(inputs, [x.shape for x in operands])
         super().__init__(operands, tuple(lengths[c] for c in output))
 
     def settings(self) -> Hashable:
         return self.inputs, self.output
 
-    def contract(self, inputs: Sequence[str], output: str, arrays: Values) -> Array:
-        result: Array = np.einsum(f"{','.join(inputs)}->{output}", *arrays, optimize=self.optimize)
-        return result
-
     def evaluate(self, *args: Array) -> Array:
-        return self.contract(self.inputs, self.output, args)
+        return contract(self.inputs, self.output, args)
 
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         shape = self.args[k].shape
         others, word, spread = adjoint_subscripts(self.inputs, self.output, k, shape)
-        part = self.contract(others, word, [bar, *args[:k], *args[k + 1 :]])
+        part = contract(others, word, [bar, *args[:k], *args[k + 1 :]])
         return filled(part.reshape(spread), shape)
 
 

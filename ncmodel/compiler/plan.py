@@ -13,16 +13,18 @@ from ncmodel.atoms.spectral import LogDet, Spectrum
 from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.curvature.constants import inner_bounds, part_bounds
 from ncmodel.compiler.lower.form import Lowered
-from ncmodel.compiler.model.records import Part, Smooth
+from ncmodel.compiler.model.records import Part, Smooth, listed
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.text import text
 from ncmodel.proximal import OnEigenvalues, OnSingularValues
-from ncmodel.solvers.oracles import MapBounds
+from ncmodel.solvers.fast import on_manifold
+from ncmodel.solvers.oracles import Composite, MapBounds
 from ncmodel.solvers.state import Choice
 
 WIDTH = 80
 MOST_ROWS = 30
+ON_SETS = "Absorbed as spheres or orthonormal frames, on which the iterates stay by projection: {}."
 
 
 @dataclass(frozen=True)
@@ -104,10 +106,19 @@ class Plan:
         forced = [PlanTerm(f"indicator({c.text})", "prox", 0.0, 0.0, "proved") for c in indicators]
         return [row for _, row in sorted(rows, key=lambda pair: place[pair[0]])] + forced
 
+    @property
+    def _stays_on_sets(self) -> bool:
+        problem = self._lowered.problem
+        return (
+            self.variant == "fast"
+            and isinstance(problem, Composite)
+            and on_manifold.applies(problem, self.engine)
+        )
+
     @cached_property
     def constraints(self) -> list[PlanConstraint]:
         roles = {
-            member: "absorbed" if condition.absorbed else "kept"
+            member: "absorbed" if condition.absorbed or self._stays_on_sets else "kept"
             for condition in self._lowered.model.conditions
             for member in getattr(condition.constraint, "members", [condition.constraint])
         }
@@ -123,6 +134,7 @@ class Plan:
         return [
             f"Classified the terms ({counts}){checked}.",
             *dict.fromkeys(model.steps),
+            *[ON_SETS.format(listed([part.text for part in model.kept]))] * self._stays_on_sets,
             "Bounded the curvature over the domain of h, with quadratics merged.",
         ]
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, unmasked
 from ncmodel.proximal.base import ProxFunction
+from ncmodel.solvers.manifolds import Manifold
 
 
 class Linearization(Protocol):
@@ -141,6 +142,16 @@ class FewSquares:
 
 
 @dataclass(frozen=True)
+class OnManifold:
+    """The couplings say only that x is on the manifold. There row i rises by slopes[i] along normals[i]."""
+
+    manifold: Manifold
+    normals: Array
+    slopes: Array
+    objective: Composite  # f and h alone
+
+
+@dataclass(frozen=True)
 class Composite:
     evaluate: Callable[[Array], Linearization]
     h: ProxFunction
@@ -161,6 +172,7 @@ class Composite:
     hessian_product: Callable[[Array, float, Array | None], Callable[[Array], Array]] | None = None
     # The Jacobian and the Hessian as matrices; None if they would not fit. The first call may be slow.
     derivatives: Callable[[], Derivatives | None] = lambda: None
+    on_manifold: OnManifold | None = None
 
     @property
     def rows(self) -> int:

@@ -7,6 +7,7 @@ import sys
 BENCHMARKS = {
     "compare": "ncmodel and the installed peers on the suite's cases (the default)",
     "composite": "everyday fits at default settings, beside skglm, scikit-learn, Pymanopt and SciPy",
+    "structured": "more models on manifolds, recurrences and tensors, beside their usual tools",
     "oracles": "a compiled value and gradient against the hand-written one",
     "scaling": "time and memory against the number of nonzeros, up to a million variables",
     "path": "a warm regularisation path against cold solves",

@@ -13,6 +13,7 @@ import numpy as np
 from ncmodel.atoms.layout import joined
 from ncmodel.compiler.absorb import Absorbed
 from ncmodel.compiler.absorb.entropy import Moved
+from ncmodel.compiler.absorb.manifolds import as_manifold
 from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.curvature.constants import constants
 from ncmodel.compiler.curvature.verdict import part_is_convex
@@ -28,10 +29,11 @@ from ncmodel.compiler.model.couplings import Group, grouped
 from ncmodel.compiler.model.records import Model, Part
 from ncmodel.compiler.model.terms import written_as
 from ncmodel.compiler.resolve.recurrences import Recurrence
+from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Variable
 from ncmodel.proximal import Epigraph
 from ncmodel.solvers import registry
-from ncmodel.solvers.oracles import Composite, Coupling
+from ncmodel.solvers.oracles import Composite, Coupling, OnManifold
 from ncmodel.solvers.state import Iterate, Method
 
 
@@ -71,6 +73,7 @@ class CompositeForm(Lowered):
             symmetrize=self.layout.symmetrize,
             hessian_product=self.oracle.hessian_product,
             derivatives=Matrices(self.oracle),
+            on_manifold=None if maps is None or saddles or absorbed.moved else self.on_manifold(maps, memo),
         )
         self.signature = (
             self.layout.size,
@@ -87,8 +90,24 @@ class CompositeForm(Lowered):
             for i, s in zip(model.inner_maxima, saddles, strict=True)
         }
         self.starter = Starter(roots, self.layout, self.h, model.auxiliaries, held)
-        if any(isinstance(node, Recurrence) and node.is_tangled for node in self.starter.atoms):
+        is_tangled = any(isinstance(node, Recurrence) and node.is_tangled for node in self.starter.atoms)
+        if is_tangled or self.problem.on_manifold:
             self.convexity.known = False
+
+    def on_manifold(self, maps: Expression, memo: Memo) -> OnManifold | None:
+        layout = self.layout
+        found = as_manifold(self.model.kept, maps, self.absorbed.assembly, layout)
+        if found is None:
+            return None
+        oracle = Oracle(self.smooth, None, layout, memo)
+        objective = Composite(
+            oracle,
+            found.h,
+            entry_name=layout.entry_name,
+            symmetrize=layout.symmetrize,
+            hessian_product=oracle.hessian_product,
+        )
+        return OnManifold(found.manifold, found.normals, found.slopes, objective)
 
     def coupling(self, group: Group, rows: slice) -> Coupling:
         affine, domain, layout = group.argument.degree <= 1, self.domain, self.layout

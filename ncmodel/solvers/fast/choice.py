@@ -10,6 +10,8 @@ ENGINES = ("quasi-newton", "newton")
 
 
 def first_engine(problem: Composite, requested: str | None) -> Choice:
+    if requested is None and problem.on_manifold:
+        return Choice("quasi-newton", "the constraints are absorbed, so its cheap steps need no multipliers")
     if requested is None:
         return Choice(
             "quasi-newton", "its steps are cheap, and Newton's method takes over if they prove slow"

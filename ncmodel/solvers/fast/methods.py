@@ -6,7 +6,7 @@ import math
 from functools import partial
 
 from ncmodel.errors import SolverError
-from ncmodel.solvers.fast import choice, engines
+from ncmodel.solvers.fast import choice, engines, on_manifold
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Method, Run, Steps
@@ -47,6 +47,8 @@ def steps(solver: str, run: Run[Composite]) -> Steps:
         smoothing.aim_at_directional(
             run, smoothing.DIRECTIONAL.check("directional", run.options["directional"])
         )
+    if on_manifold.applies(run.problem, run.engine):
+        return on_manifold.steps(run, engines.steps)
     return engines.steps(run, hold_multipliers=solver.startswith("AIP.QP"))
 
 
@@ -59,6 +61,8 @@ def parameters(solver: str, problem: Composite) -> dict[str, float]:
 def first_values(solver: str, run: Run[Composite]) -> dict[str, float]:
     """The first prox step, penalty and smoothing parameter xi, and the most that xi may become."""
     check(solver, run.problem)
+    if run.problem.on_manifold:
+        run = on_manifold.unconstrained(run)[0]
     sub = Strategy(run, solver.startswith("AIP.QP")).first_subproblem()
     found = {"lam": sub.core.lam}
     smoothing = [each.xi for each in sub.lagrangian.inner_maxima]
@@ -75,6 +79,8 @@ def first_values(solver: str, run: Run[Composite]) -> dict[str, float]:
 
 def guarantee(problem: Composite) -> str:
     constants = problem.constants()
+    if problem.on_manifold:
+        return "Only the certificate holds: the projection on the sets has no finite bound on its curvature."
     if problem.couplings or problem.saddles:
         return (
             "Only the certificate holds. Each round is a run of AIPP, but penalties and multipliers follow "

@@ -13,6 +13,7 @@ from ncmodel.compiler.lower.kernels.products import product_kernel
 from ncmodel.compiler.lower.kernels.quadratics import merged_squares
 from ncmodel.compiler.lower.kernels.residuals import residual_kernel
 from ncmodel.compiler.lower.kernels.sums import sum_kernel
+from ncmodel.compiler.lower.kernels.tensors import tensor_kernel
 from ncmodel.compiler.model.terms import rebuilt
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.expression import Expression
@@ -42,6 +43,7 @@ def tuned(roots: Sequence[Expression], memo: Memo | None = None) -> list[Express
                 residual_kernel(node, new, uses, memo)
                 or product_kernel(node, new, memo)
                 or entry_kernel(node, new, uses)
+                or tensor_kernel(node, new, uses)
                 or sum_kernel(node, new, uses)
             )
             new[node] = kernel[0] if kernel else rebuilt(node, new)

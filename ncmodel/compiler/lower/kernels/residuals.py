@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array, inner
 from ncmodel.atoms.arithmetic import Combination
-from ncmodel.atoms.products import MatMul
+from ncmodel.atoms.products import Einsum, MatMul
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.compiler.lower.kernels.memo import Memo
+from ncmodel.compiler.lower.kernels.tensors import as_matrices
 from ncmodel.compiler.model.terms import matrix_and_vector
 from ncmodel.expressions.atom import Atom, Tangents, Values
 from ncmodel.expressions.data import dense, is_operator
@@ -24,6 +25,7 @@ from ncmodel.expressions.leaves import Constant
 CANCELLATION = 1e-4
 MOST_COLUMNS = 300  # the Gram matrix of n columns costs about n / 50 gradients
 LEAST_ENTRIES = 40_000
+BAND = 1 << 14  # entries of a residual that are formed at once, and stay in the cache
 
 
 class Residual(NamedTuple):
@@ -66,8 +68,19 @@ class FactorResidual(Atom):
         size = self.constant + np.sqrt(left_gram.diagonal() * right_gram.diagonal()).sum() ** 2
         if total > CANCELLATION * size:
             return self.weight * total, (left_gram, right_gram, image)
+        if total > CANCELLATION**2 * size and isinstance(self.target, np.ndarray):
+            # The gradient loses only half as many digits as the value.
+            return self.weight * self.squares_by_bands(left, right), (left_gram, right_gram, image)
         residual = np.asarray(left @ right - self.target)
         return self.weight * np.vdot(residual, residual), residual
+
+    def squares_by_bands(self, left: Array, right: Array) -> Array:
+        total, height = np.zeros(()), max(BAND // right.shape[1], 8)
+        for first in range(0, len(left), height):
+            band = left[first : first + height] @ right
+            band -= self.target[first : first + height]
+            total += np.vdot(band, band)
+        return total
 
     def evaluate(self, *args: Array) -> Array:
         return self.forward(*args)[0]
@@ -154,11 +167,27 @@ def is_tall(matrix: Any) -> bool:
     return is_dense and columns <= MOST_COLUMNS and rows >= 4 * columns
 
 
+def tensor_residual(image: Einsum, residual: Residual) -> list[Expression]:
+    """Unfolded, the last pair of a contraction is a product of two matrices."""
+    found = (
+        as_matrices(image) if residual.target.shape == image.shape and image.size >= LEAST_ENTRIES else None
+    )
+    if found is None:
+        return []
+    left, right, axes = found
+    if not (left.degree and right.degree and 4 * left.shape[1] <= min(left.shape[0], right.shape[1])):
+        return []
+    target = np.ascontiguousarray(dense(residual.target).transpose(axes).reshape(left.shape[0], -1))
+    return [FactorResidual(left, right, target, residual.scale**2)]
+
+
 def residual_kernel(
     node: Atom, new: Mapping[Expression, Expression], uses: Mapping[Expression, int], memo: Memo
 ) -> list[Expression]:
     """The faster node, if there is one."""
     residual = residual_of(node, uses)
+    if residual is not None and isinstance(unfolded := new[residual.image], Einsum):
+        return tensor_residual(unfolded, residual)
     if residual is None or not isinstance(residual.image, MatMul):
         return []
     scale, image, target = residual

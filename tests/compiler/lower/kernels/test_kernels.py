@@ -20,6 +20,7 @@ A, tall, Y, Q = normal((600, 1000)), normal((1000, 50)), normal((300, 400)), nor
 sparse = sp.random_array((2000, 1000), density=0.06, rng=rng, format="csr")
 sparse_target = sp.random_array((300, 400), density=0.1, rng=rng)
 short_rows = sp.random_array((20_000, 50), density=0.05, rng=rng, format="csr")
+gram = Y @ Y.T
 rows, columns = rng.integers([[300], [400]], size=(2, 900))
 scalars, S = [nc.Variable() for _ in range(20)], nc.Variable((3, 3), symmetric=True)
 
@@ -36,6 +37,14 @@ MODELS = {
     "TallResidual": nc.sum_squares(normal(1000) - 2 * (tall @ nc.sin(w))) + nc.sum_squares(tall @ w),
     "FactorResidual": nc.sum_squares(Y - 3 * (W @ H.T)) + nc.sum_squares(normal((400, 12)) @ W.T - Y.T),
     "FactorResidual of a sparse target": nc.sum_squares(W @ H.T - sparse_target),
+    "FactorResidual of a tensor": nc.sum_squares(
+        nc.einsum("ir,jr,kr->kij", W[:40], H[:50], W[50:110]) - normal((60, 40, 50))
+    ),
+    "Einsum": nc.sum(nc.sin(nc.einsum("ab,ia,jb,ik->kj", W[:12], W, H, Y[:, :9]) / 100)),
+    "Congruence": nc.sum(nc.sin(W.T @ gram @ W / 1e4)) + nc.trace(H[:300].T @ (gram @ W)),
+    "Congruence from the right": nc.sum(nc.sin(W.T @ (gram @ W) / 1e4)),
+    "TimesImage": nc.sum(W * (gram @ W) * normal(12)) + nc.sum(nc.sin(((-gram) @ W) * W / 100)),
+    "TimesImage of a Gram matrix": nc.sum(gram * (W @ W.T)) + nc.sum((W @ H.T) * sparse_target),
     "BlockSquares": nc.log_sum_exp(nc.hstack([small_squares(k) for k in range(4)]) / 1e3) + small_squares(4),
     "SampledProduct": nc.sum_squares((W @ H.T)[rows, columns] - 1) + nc.trace(Y @ (H @ W.T)),
     "Slice": nc.sum(x[1:] * x[:-1]) + x[3] * nc.sum(x[::-2]) + nc.sum(W[2:, 1] ** 3) + nc.sum(nc.sin(x)),
