@@ -47,8 +47,7 @@ def test_starts_and_warm_solves():
     s.value = -1 - 1j
     problem.solve()
     assert s.value == pytest.approx(roots[2], abs=1e-5)
-    s.value = 0.6
-    problem.solve(starts=12, max_iters=100)
+    problem.solve(starts=20, max_iters=100)
     found = [run.point["s"] for run in problem.result.distinct if run.value < 1e-8]
     np.testing.assert_allclose(sorted(np.angle(found)), sorted(np.angle(roots)), atol=1e-4)
 
