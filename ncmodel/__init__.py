@@ -47,6 +47,7 @@ from ncmodel.atoms.statistics import cov, std, var
 from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
 from ncmodel.atoms.tags import constraint, indicator, prox, smooth, spectral
 from ncmodel.atoms.transcendental import acos, asinh, atan2, atanh, log2, log10, xexp
+from ncmodel.cvxpy_problems import from_cvxpy
 from ncmodel.errors import (
     CurvatureError,
     DataError,
@@ -113,7 +114,8 @@ __all__ = [
 __all__ += [
     "ExpCone", "INFEASIBLE", "INFEASIBLE_INACCURATE", "LOCALLY_INFEASIBLE", "OPTIMAL", "OPTIMAL_INACCURATE",
     "PowCone3D", "SOC", "SOLVER_ERROR", "STALLED", "STATIONARY", "UNBOUNDED", "UNBOUNDED_INACCURATE",
-    "USER_LIMIT", "acos", "asinh", "atan2", "atanh", "convolve", "cov", "cvar", "dotsort", "geo_mean",
+    "USER_LIMIT", "acos", "asinh", "atan2", "atanh", "convolve", "cov", "cvar", "dotsort", "from_cvxpy",
+    "geo_mean",
     "harmonic_mean", "inv_prod", "lambda_sum_largest", "lambda_sum_smallest", "log10", "log2", "mixed_norm",
     "pnorm", "psd_wrap", "scalar_product", "std", "sum_smallest", "upper_tri", "var", "xexp",
 ]  # fmt: skip

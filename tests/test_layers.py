@@ -29,8 +29,8 @@ LAYERS = [
     "result",
     "running",
     "problem",
-    "language display",
-    "model_files evaluators cli",
+    "language display cvxpy",
+    "cvxpy_problems model_files evaluators cli",
     "__init__ __main__",
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}

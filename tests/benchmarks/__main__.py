@@ -8,6 +8,7 @@ BENCHMARKS = {
     "compare": "ncmodel and the installed peers on the suite's cases (the default)",
     "composite": "everyday fits at default settings, beside skglm, scikit-learn, Pymanopt and SciPy",
     "structured": "more models on manifolds, recurrences and tensors, beside their usual tools",
+    "bridge": "CVXPY's problems: agreement with Clarabel, and the time to carry them over",
     "oracles": "a compiled value and gradient against the hand-written one",
     "scaling": "time and memory against the number of nonzeros, up to a million variables",
     "path": "a warm regularisation path against cold solves",

@@ -1,0 +1,117 @@
+"""Rules for the expressions of CVXPY's that hold a function, a set or a whole problem."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+
+from ncmodel.atoms.maxima import max_over
+from ncmodel.atoms.powers import inv_pos
+from ncmodel.atoms.products import vdot
+from ncmodel.cvxpy.atoms import WRAPS, rule
+from ncmodel.cvxpy.carrier import Carrier, fitted, kind_of, operands, upward
+from ncmodel.cvxpy.constraints import carried
+from ncmodel.cvxpy.errors import NotCarried
+from ncmodel.expressions.constraints import Constraint
+from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.leaves import Constant, Variable
+
+# f(s x) = s f(x) for s > 0: in all the arguments together, and in any one factor.
+HOMOGENEOUS = {
+    *WRAPS.split(),
+    *[
+        "AddExpression",
+        "NegExpression",
+        "index",
+        "special_index",
+        "reshape",
+        "transpose",
+        "Hstack",
+        "Vstack",
+        "Concatenate",
+        "Promote",
+        "broadcast_to",
+        "Sum",
+        "Trace",
+        "cumsum",
+        "diag_vec",
+        "diag_mat",
+        "upper_tri",
+        "abs",
+        "max",
+        "min",
+        "maximum",
+        "minimum",
+        "cummax",
+        "norm1",
+        "norm_inf",
+        "Pnorm",
+        "PnormApprox",
+        "sum_largest",
+        "GeoMean",
+        "GeoMeanApprox",
+        "lambda_max",
+        "lambda_sum_largest",
+        "sigma_max",
+        "normNuc",
+        "kl_div",
+        "rel_entr",
+        "quad_over_lin",
+        "MatrixFrac",
+    ],
+}
+PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve", "dotsort"}
+
+
+def stated(c: Carrier, constraints: list[cp.Constraint]) -> list[Constraint]:
+    return [ours for constraint in constraints for ours in carried(c, constraint).ours]
+
+
+@rule("perspective")
+def perspective(c: Carrier, e: cp.Expression) -> Expression:
+    """s f(x / s), node by node. A homogeneous node needs no division, and so is defined at s = 0 too."""
+    s = fitted(c(e.args[0]), ())
+    scaled: dict[int, Expression] = {}  # of each node that has variables
+    for node in upward([e.f], {}):
+        kind, parts = kind_of(node), operands(node)
+        moving = [id(part) in scaled for part in parts]
+        if isinstance(node, cp.Variable):
+            scaled[id(node)] = c(node)
+        elif node.args and not parts:
+            raise NotCarried(f"CVXPY's {kind} cannot be carried over to ncmodel inside a perspective.")
+        elif not any(moving):
+            continue
+        elif kind in HOMOGENEOUS:
+            args = [scaled[id(part)] if id(part) in scaled else s * c(part) for part in parts]
+            scaled[id(node)] = c.applied(node, args)
+        elif (kind in PRODUCTS and sum(moving) == 1) or (kind == "DivExpression" and not moving[1]):
+            scaled[id(node)] = c.applied(node, [scaled[id(p)] if id(p) in scaled else c(p) for p in parts])
+        else:
+            args = [scaled[id(part)] * inv_pos(s) if id(part) in scaled else c(part) for part in parts]
+            scaled[id(node)] = s * c.applied(node, args)
+    return scaled[id(e.f)] if id(e.f) in scaled else s * c(e.f)
+
+
+@rule("indicator")
+def indicator(c: Carrier, e: cp.Expression) -> Expression:
+    constraints = stated(c, e.args)
+    c.implied += constraints
+    return Constant(0.0)
+
+
+@rule("PartialProblem")
+def partial_problem(c: Carrier, e: cp.Expression) -> Expression:
+    """Its variables join the problem's. `Translation` checks that it is pushed the way that it optimises."""
+    (inner,) = e.args
+    constraints = stated(c, inner.constraints)
+    c.implied += constraints
+    return c(inner.objective.expr)
+
+
+@rule("SuppFuncAtom")
+def support_function(c: Carrier, e: cp.Expression, direction: Expression) -> Expression:
+    """The set's variable has a meaning only inside, so it gets a carrier of its own."""
+    inside = Carrier(c.rules, c.nlp)
+    x, constraints = inside(e._parent.x), stated(inside, e._parent.constraints)
+    if len(inside.unknowns) > 1 or not isinstance(x, Variable):
+        raise NotCarried("CVXPY's suppfunc is carried over to ncmodel only for a set in one plain variable.")
+    return max_over(x, vdot(direction.T, x.T), constraints + inside.implied)
