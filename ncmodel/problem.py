@@ -64,6 +64,7 @@ class Problem(Statement):
             plan, lowered, _ = self._compile(solver, variant)
             check_method_options(plan, lowered, self._method_options())
             plan._request(Settings(engine=self.options.get("engine") if engine is None else engine).engine)
+            plan._name(self.constraint_dict)
             return plan
 
     def _method_options(self) -> dict[str, Any]:

@@ -25,6 +25,7 @@ LAYERS = [
     "compiler.absorb",
     "compiler.lower",
     "compiler.verify",
+    "compiler.plan",
     "compiler",
     "result",
     "running",

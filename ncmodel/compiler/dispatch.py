@@ -1,4 +1,4 @@
-"""Choose the method, with a reason for it and for each one passed over."""
+"""Choose the method, with a reason for it and for each one that cannot take the model."""
 
 from __future__ import annotations
 
@@ -69,18 +69,17 @@ def default(variant: str, has: Features) -> tuple[str, str]:
     return "AIP.AL", "linear constraints are left, and multipliers keep the penalty small"
 
 
-def dispatch(requested: str | None, variant: str, has: Features) -> tuple[str, list[str]]:
+def dispatch(
+    requested: str | None, variant: str, has: Features, has_singular_values: bool
+) -> tuple[str, list[str]]:
     usual, reason = default(variant, has)
     solver = requested or usual
     if blocked := obstacle(solver, variant, has):
         remedy = f"use {usual}" if not obstacle(usual, variant, has) else "use variant='fast'"
         raise SolverError(f"{solver} ({variant}) cannot solve this model: {blocked}. Instead, {remedy}.")
-    reasons = [f"{solver}: {reason}." if solver == usual else f"{solver}: requested."]
+    reasons = [f"{solver}: {reason}." if solver == usual else f"{solver}: requested, in place of {usual}."]
     passed_over: dict[str, list[str]] = {}
     for other in SOLVERS:
-        if other != solver:
-            why = obstacle(other, variant, has) or (
-                "the default" if other == usual else "available on request"
-            )
+        if (has_singular_values or other not in SPECTRAL) and (why := obstacle(other, variant, has)):
             passed_over.setdefault(why, []).append(other)
     return solver, reasons + [f"Not {', '.join(names)}: {why}." for why, names in passed_over.items()]

@@ -91,7 +91,7 @@ class Compiler:
                 self.lowered[spectral].model.steps[:0] = self.real.steps()
             self.values = [value.copy() if hasattr(value, "copy") else value for value in values]
         lowered = self.lowered[spectral]
-        chosen, reasons = dispatch(solver, variant, lowered.features)
+        chosen, reasons = dispatch(solver, variant, lowered.features, self.has_singular_values)
         if variant != "fast":
             lowered.method(chosen, variant).parameters(lowered.problem)  # raises if a bound is infinite
         return Plan(lowered, chosen, variant, reasons, self.constraints), lowered

@@ -1,6 +1,6 @@
 """Plans and results as HTML, for notebooks. Text takes the page's colour, so any theme suits them.
 
-`Plan` and `Result` call this module, so it reads their public attributes and imports neither.
+`Plan` and `Result` call this module, so it imports neither.
 """
 
 from __future__ import annotations
@@ -45,8 +45,8 @@ def left_out(items: Sequence[object]) -> str:
     return f"<p>... and {len(items) - MOST_ROWS} more</p>" if len(items) > MOST_ROWS else ""
 
 
-def table(columns: dict[str, str], rows: Sequence[Sequence[object]]) -> str:
-    """`columns` maps each heading to the class of its cells."""
+def table(columns: dict[str, str], rows: Sequence[Sequence[object]], notes: Sequence[str] = ()) -> str:
+    """`columns` maps each heading to the class of its cells. A note stands under its row."""
 
     def row(cells: Sequence[object], tag: str) -> str:
         pairs = zip(columns.values(), cells, strict=True)
@@ -55,14 +55,9 @@ def table(columns: dict[str, str], rows: Sequence[Sequence[object]]) -> str:
         )
 
     head = row(list(columns), "th").replace('"code"', '""')
-    body = "".join(row(cells, "td") for cells in rows[:MOST_ROWS])
+    under = [note and f'<tr><td colspan="{len(columns)}"><i>{words(note)}</i></td></tr>' for note in notes]
+    body = "".join(row(cells, "td") + "".join(under[k : k + 1]) for k, cells in enumerate(rows[:MOST_ROWS]))
     return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{left_out(rows)}" if rows else ""
-
-
-def section(title: str, items: Sequence[str], shown: bool = True) -> str:
-    points = "".join(f"<li>{words(item)}</li>" for item in items[:MOST_ROWS])
-    body = f"<summary>{title}</summary><ul>{points}</ul>{left_out(items)}"
-    return f"<details{' open' * shown}>{body}</details>" if any(items) else ""
 
 
 def page(*parts: str) -> str:
@@ -70,23 +65,23 @@ def page(*parts: str) -> str:
     return f'{STYLE}<div class="ncmodel tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def plan_html(plan: Any) -> str:
-    verdict = badge("convex", "good") if plan.convex else badge("not proved convex")
-    return page(
-        f"<p><b>Plan: {words(plan.solver)}</b> ({words(plan.variant)}, {words(plan.engine)})&emsp;"
-        f"(m, M) = ({number(plan.m)}, {number(plan.M)})&emsp;{verdict}</p>",
-        table(
-            {"term": "code", "tag": "", "m": "number", "M": "number", "basis": ""},
-            [(term.text, term.tag, number(term.m), number(term.M), term.basis) for term in plan.terms],
-        ),
-        table({"constraint": "code", "role": ""}, [(c.text, c.role) for c in plan.constraints]),
-        section("Steps", plan.steps),
-        section("Method", plan.reasons),
-        section(
-            "Parameters", [f"{name} = {number(value)}" for name, value in plan.parameters.items()], False
-        ),
-        section("Guarantee", [plan.guarantee]),
-    )
+def plan_html(sections: Sequence[Any]) -> str:
+    """The first section and the tables stand open; the thesis's terms fold away."""
+    parts = []
+    for title, rows, headings, wraps in sections:
+        if headings:
+            kinds = {name: "number" if name in ("m", "M") else "" for name in headings} | {
+                headings[wraps]: "code"
+            }
+            parts.append(table(kinds, [row.cells for row in rows], [row.note for row in rows]))
+        elif rows:
+            items = "".join(
+                f"<li>{''.join(f'<b>{words(name)}</b>&emsp;' for name in cells[:-1])}{words(cells[-1])}</li>"
+                for cells, _ in rows[:MOST_ROWS]
+            )
+            body = f"<summary>{words(title)}</summary><ul>{items}</ul>{left_out(rows)}"
+            parts.append(f"<details{' open' * (not parts)}>{body}</details>")
+    return page(*parts)
 
 
 def result_html(result: Any) -> str:

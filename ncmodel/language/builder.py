@@ -187,7 +187,7 @@ class _Builder:
         ends: list[Expression | None] = [None, None]
         if "bounds" in clauses:
             with self.at(clauses["bounds"].span):
-                pair = self.evaluate(clauses["bounds"])
+                pair = None if clauses["bounds"].kind == "comparison" else self.evaluate(clauses["bounds"])
                 if not isinstance(pair, (tuple, list)) or len(pair) != 2:
                     raise ParseError("Write the bounds as (lower, upper); either may be None.")
                 ends = [None if end is None else self.values.operand(end) for end in pair]

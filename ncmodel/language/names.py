@@ -15,7 +15,7 @@ from ncmodel.expressions.axes import Axes, Axis, AxisLabels, axes_of, axis_label
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.language.data import Cells, Table
-from ncmodel.language.data.cells import folded, rough_value
+from ncmodel.language.data.cells import as_seen, folded, rough_value
 from ncmodel.language.data.grid import TRUTHS
 from ncmodel.language.data.table import matches
 from ncmodel.language.wording import choices, listing, quoted, warn
@@ -172,16 +172,17 @@ def _spellings(wanted: str, words: list[str], cells: Any) -> set[str]:
             f'use read(..., gaps="drop", gaps_in=["{column}"]), or test for it with != "{gap}".'
         )
     alike = {word for word in present if folded(word) == folded(wanted)}
-    if wanted not in alike or folded(wanted) in _ANSWERS:
+    same = {word for word in alike if as_seen(word) == as_seen(wanted)}
+    if not same or folded(wanted) in _ANSWERS:
         if not alike and isinstance(cells, Cells):
             warn(
                 f"{cells.table.file}: none of these cells is {quoted(wanted)}. They hold {listing(present)}."
             )
         return alike
-    if len(alike) > 1:
-        others = listing(sorted(alike - {wanted}))
+    if alike - same:
+        others = listing(sorted(alike - same))
         warn(f"{others} is not counted as {quoted(wanted)}. If it should be, spell it so.")
-    return {wanted}
+    return same
 
 
 def _same_number(numbers: Any, word: Any) -> bool | Array:

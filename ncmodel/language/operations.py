@@ -65,8 +65,10 @@ def _shape_advice(symbol: str, a: Expression, b: Expression) -> str:
         return f"Did you mean to transpose {text(a, 30)}, with .T?"
     if b.ndim == 2 and symbol == "@" and b.shape[1] == a.shape[-1]:
         return f"Did you mean to transpose {text(b, 30)}, with .T?"
-    if symbol == "*" and a.ndim == 2 and a.shape[1] == b.shape[0]:
-        return f"Write {text(a, 30)} @ {text(b, 30)}."
+    products = [side.written.args for side in (a, b) if side.written and side.written.name == "*"]
+    for left, right in [(a, b)] if symbol == "*" else products:
+        if left.ndim == 2 and left.shape[1:] == right.shape[:1]:
+            return f"Write {text(left, 30)} @ {text(right, 30)}."
     return "Check the sizes: they can be taken from the data, as in var x[cols(A)]."
 
 

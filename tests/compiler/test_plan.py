@@ -1,11 +1,13 @@
 """Tags, dispatch, and what the plan shows."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 
 import ncmodel as nc
+from ncmodel.compiler.plan import glossary
 
 A = np.random.default_rng(0).standard_normal((2, 4))
 
@@ -117,3 +119,45 @@ def test_a_false_tag_names_the_smallest_culprit(term, culprit):
 )
 def test_a_true_tag_passes(term):
     assert plan_of(term(nc.Variable(3), nc.Variable((2, 2)))).terms
+
+
+@pytest.mark.parametrize(
+    ("model", "kind"),
+    [
+        (lambda x: (x[0], [A @ x >= 1]), "A linear program. It is convex"),
+        (lambda x: (x[0] * x[1], [A @ x == 1]), "A quadratic program. It is not proved convex"),
+        (lambda x: (nc.sum_squares(A @ nc.exp(x) - 1), []), "A nonlinear least-squares problem."),
+        (lambda x: (nc.sum(x), [nc.sum(nc.exp(x)) <= 9]), "A linear objective with nonlinear constraints."),
+        (lambda x: (nc.norm1(A @ x), []), "A nonsmooth objective."),
+    ],
+)
+def test_the_kind_of_problem(model, kind):
+    assert plan_of(*model(nc.Variable(4))).kind.startswith(kind)
+
+
+def test_the_plan_opens_in_plain_words_and_explains_its_symbols():
+    text = (
+        "var x[3] >= 0\nminimize x @ [1, 2, 3]\nsubject to\n  a: x @ [1, 5, 2] >= 1\n  b: x @ [3, 1, 2] == 2"
+    )
+    plan = nc.parse(f"{text}\n  x[i] + 2 * x[i + 1] <= 9 + k for i in range(2) for k in range(3)").compile()
+    opening, rest = " ".join(str(plan).split()).split("Method")
+    assert "3 unknowns (x), with 1 equality, 7 inequalities and 3 bounds" in opening
+    assert f"{plan.engine}: {plan.engine_reason}" in opening and "AIP" not in opening
+    assert "a x @ [1, 5, 2] >= 1" in opening and "more like it" in opening and "on request" not in rest
+    assert [c["label"] for c in plan.to_dict()["constraints"][:3]] == ["a", "b", None]
+    assert "'a'" in rest and all(word in rest.split("Words")[1] for word in ("f, h", "absorbed", "kept"))
+    assert all(glossary.meaning(name, plan.solver) for name in plan.parameters)
+
+
+@pytest.mark.parametrize(
+    ("term", "bounds", "words", "remedy"),
+    [
+        (lambda x: nc.sin(x) + nc.exp(x), None, "M is infinite: .* exp.x., as x can be any size", (-9, 9)),
+        (lambda x: nc.sqrt(x), (0, 2), "m is infinite: .* sqrt.x., near the edge of its domain", (0.1, 2)),
+    ],
+)
+def test_an_infinite_bound_is_explained_and_the_remedy_works(term, bounds, words, remedy):
+    plan, mended = (plan_of(term(nc.Variable(name="x", bounds=ends))) for ends in (bounds, remedy))
+    assert re.match(words, plan.terms[-1].note) and plan.terms[-1].note in " ".join(str(plan).split())
+    assert plan.terms[-1].note in plan._repr_html_()
+    assert mended.m + mended.M < np.inf and not any(each.note for each in mended.terms)

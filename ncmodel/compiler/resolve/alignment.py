@@ -73,7 +73,10 @@ class Pairing:
     def axes_of(self, node: Any, given: list[list[Axis]]) -> list[Axis]:
         ndim = len(node.shape)
         if isinstance(node, Variable):
-            return [Axis(unknown=(id(node), k)) for k in range(ndim)]
+            sizes = [getattr(axis, "keys", None) for axis in node.axis_labels or [None] * ndim]
+            return [
+                Axis(own if hasattr(own, "equals") else None, (id(node), k)) for k, own in enumerate(sizes)
+            ]
         if not node.args and (labels := getattr(node, "labels", None)) and len(labels.axes) == ndim:
             return [Axis(index) for index in labels.axes]
         if isinstance(node, (Elementwise, Constraint, Concatenate, Cumsum, Tag)):

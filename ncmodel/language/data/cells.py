@@ -100,9 +100,14 @@ def rough_value(cell: str) -> float | None:
     return None if value is None else value.with_comma if value.with_point is None else value.with_point
 
 
+def as_seen(name: str) -> str:
+    """A name up to spacing, and to what does not show."""
+    return " ".join(unicodedata.normalize("NFKC", name).translate(_ASCII).split())
+
+
 def folded(name: str) -> str:
-    """A name up to case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    """A name up to case, too."""
+    return as_seen(name.replace("_", " ")).casefold()
 
 
 def is_missing(cell: str) -> bool:

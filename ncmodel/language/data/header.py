@@ -10,6 +10,7 @@ from typing import Literal
 
 import numpy as np
 
+from ncmodel.arrays import Array
 from ncmodel.language.data.cells import Stored, folded, is_missing, is_name, number, rough_value
 from ncmodel.language.data.records import SPACES, Record, most_common
 from ncmodel.language.wording import warn
@@ -121,7 +122,7 @@ class _Top:
     def is_grouping(self, row: Record) -> bool:
         """Whether its names span several columns each."""
         cells = self.cells(row)
-        return "" in cells[1:] or len(set(cells)) < len(cells)
+        return "" in cells[1:] or any(left == right for left, right in itertools.pairwise(cells))
 
     def row_of_names(self) -> tuple[int | None, int]:
         """The last row of words above the numbers, and the row after the header or the titles."""
@@ -205,13 +206,14 @@ class _Top:
         is_repeated = [row.cell(j) for j in valued] == [each.cell(0) for each in below]  # a square matrix
         has_labels = has_heading or is_blank or 0 not in self.numeric
         with np.errstate(all="ignore"):
-            is_series = (is_repeated and len(valued) > 1) or _is_series(values[0], values[1:], has_labels)
+            is_series = is_repeated and len(valued) > 1
+            is_series = is_series or _is_series(values[0], values[1:], has_labels, has_heading or is_blank)
         if is_series and (has_heading or is_blank):
             return "header"
         return "doubt" if is_series or has_heading or is_blank else "data"
 
 
-def _is_series(top: np.ndarray, below: np.ndarray, has_labels: bool) -> bool:
+def _is_series(top: Array, below: Array, has_labels: bool, has_heading: bool) -> bool:
     """Whether numbers run as years, periods or wavelengths do, and those under them do not."""
     steps, is_whole = np.diff(top), not (top % 1).any()
     if not ((steps > 0).all() or (steps < 0).all()):
@@ -226,8 +228,8 @@ def _is_series(top: np.ndarray, below: np.ndarray, has_labels: bool) -> bool:
     if is_even and (top[0] in (0, 1) and steps[0] == 1 or len(top) > 2):
         is_pair = len(top) == 2 and top[0] == 1 and not (has_labels or has_fractions)
         others = np.diff(below, axis=1)
-        is_alike = np.allclose(others, others[:, :1], rtol=1e-3) and (others > 0).all()
-        return bool((top[0] == 0 and has_fractions) or not (is_pair or is_alike))
+        is_alike = np.allclose(others, others[:, :1] if len(top) > 2 else steps, rtol=1e-3) and others.all()
+        return bool(has_heading or (top[0] == 0 and has_fractions) or not (is_pair or is_alike))
     if len(top) < 3:
         return False
     spread = np.nan_to_num(below).max() - np.nan_to_num(below).min()

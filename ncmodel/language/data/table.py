@@ -217,7 +217,7 @@ class Table:
 
     @cached_property
     def _row_labels(self) -> AxisLabels | None:
-        """The key; else the first column of text in which no cell repeats; else the leading ones, joined."""
+        """The key; else a column in which no cell repeats, words before dates; else the leading text."""
         grid, names = self.grid, self.names + [""] * self._width
         if self._key is not None:
             return AxisLabels(list(map(str, grid.texts(self._key))), names[self._key])
@@ -228,7 +228,7 @@ class Table:
         numbered = (
             [0] if self._header and self._width > 1 and _NUMBERED_KEY.fullmatch(folded(names[0])) else []
         )
-        for j in (*worded, *numbered):
+        for j in (*sorted(worded, key=lambda j: not is_name(grid.row(rows[0])[1][j])), *numbered):
             cells = grid.texts(j)
             if len({cells[i] for i in rows} - {""}) == len(rows):
                 return AxisLabels(list(map(str, cells)), names[j])

@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-import textwrap
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 from ncmodel.atoms.spectral import LogDet, Spectrum
-from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.curvature import Bound, bound
 from ncmodel.compiler.curvature.constants import inner_bounds, part_bounds
 from ncmodel.compiler.lower.form import Lowered
+from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.records import Part, Smooth, listed
+from ncmodel.compiler.plan import glossary, overview
+from ncmodel.compiler.plan.infinite import Probe, explain
+from ncmodel.compiler.plan.layout import MOST_ROWS, Row, Section, as_text
 from ncmodel.expressions.constraints import Constraint
+from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
-from ncmodel.expressions.text import text
+from ncmodel.expressions.text import printable, text
 from ncmodel.proximal import OnEigenvalues, OnSingularValues
 from ncmodel.solvers.fast import on_manifold
 from ncmodel.solvers.oracles import Composite, MapBounds
 from ncmodel.solvers.state import Choice
 
-WIDTH = 80
-MOST_ROWS = 30
 ON_SETS = "Absorbed as spheres or orthonormal frames, on which the iterates stay by projection: {}."
+PROBED_TERMS = 10  # finding a remedy for an infinite bound takes a few more bounds
+LABEL_WIDTH = 24
 
 
 @dataclass(frozen=True)
@@ -36,12 +43,14 @@ class PlanTerm:
     m: float
     M: float
     basis: str
+    note: str = ""  # why a bound is infinite, and what would make it finite
 
 
 @dataclass(frozen=True)
 class PlanConstraint:
     text: str
     role: str
+    label: str | None = None
 
 
 class Plan:
@@ -56,6 +65,10 @@ class Plan:
         self._lowered, self._stated = lowered, constraints
         self.solver, self.variant, self.reasons = solver, variant, reasons
         self._requested: Choice | None = None
+        self._labelled: dict[str, Constraint | list[Constraint]] = {}
+
+    def _name(self, labelled: Mapping[str, Constraint | list[Constraint]]) -> None:
+        self._labelled = dict(labelled)
 
     def _request(self, engine: str | None) -> None:
         """Raises if the engine cannot take the model."""
@@ -94,13 +107,31 @@ class Plan:
         return self._lowered.is_convex()
 
     @cached_property
+    def size(self) -> str:
+        return overview.size(self._lowered.model, self._stated)
+
+    @cached_property
+    def kind(self) -> str:
+        return overview.kind(self._lowered)
+
+    @cached_property
     def terms(self) -> list[PlanTerm]:
         lowered, model = self._lowered, self._lowered.model
         rows = [(s.term, smooth_row(s, lowered.bound(s.expression))) for s in model.smooth]
-        rows += [(part.term, part_row(part, lowered)) for part in model.parts if part.term is not None]
+        probes = [smooth_probe(s) for s in model.smooth]
+        for part in model.parts:
+            if part.term is not None:
+                rows.append((part.term, part_row(part, lowered)))
+                probes.append(map_probe(part.argument, partial(part_bounds, part, part.argument)))
         for inner in model.inner_maxima:
             assert inner.term is not None
             rows.append((inner.term, map_row(inner.term.text, "max", inner_bounds(inner, lowered.domain))))
+            probes.append(map_probe(inner.phi, partial(inner_bounds, inner)))
+        infinite = [k for k, (_, row) in enumerate(rows) if math.inf in (row.m, row.M)]
+        for count, k in enumerate(infinite):
+            term, row = rows[k]
+            note = explain(probes[k], lowered.domain, row.m, row.M, count < PROBED_TERMS)
+            rows[k] = term, replace(row, note=note)
         place = {term: position for position, term in enumerate(model.terms)}
         indicators = [c for c in model.conditions if c.source == "indicator"]
         forced = [PlanTerm(f"indicator({c.text})", "prox", 0.0, 0.0, "proved") for c in indicators]
@@ -123,7 +154,12 @@ class Plan:
             for member in getattr(condition.constraint, "members", [condition.constraint])
         }
         forced = [c.constraint for c in self._lowered.model.conditions if c.source == "indicator"]
-        return [PlanConstraint(text(c), roles[c]) for c in (*self._stated, *forced)]
+        labels = {
+            constraint: label
+            for label, entry in self._labelled.items()
+            for constraint in (entry if isinstance(entry, list) else [entry])
+        }
+        return [PlanConstraint(text(c), roles[c], labels.get(c)) for c in (*self._stated, *forced)]
 
     @cached_property
     def steps(self) -> list[str]:
@@ -135,7 +171,6 @@ class Plan:
             f"Classified the terms ({counts}){checked}.",
             *dict.fromkeys(model.steps),
             *[ON_SETS.format(listed([part.text for part in model.kept]))] * self._stays_on_sets,
-            "Bounded the curvature over the domain of h, with quadratics merged.",
         ]
 
     @cached_property
@@ -155,6 +190,8 @@ class Plan:
             "variant": self.variant,
             "engine": self.engine,
             "engine_reason": self.engine_reason,
+            "size": self.size,
+            "kind": self.kind,
             "m": finite_or_none(self.m),
             "M": finite_or_none(self.M),
             "convex": self.convex,
@@ -166,33 +203,63 @@ class Plan:
             "guarantee": self.guarantee,
         }
 
+    def _sections(self) -> list[Section]:
+        """First for any reader, and then in the thesis's terms."""
+        terms = [Row((t.text, t.tag, f"{t.m:.4g}", f"{t.M:.4g}", t.basis), t.note) for t in self.terms]
+        constraints = constraint_rows(self.constraints)
+        has_labels = any(row.cells[0] for row in constraints)
+        method = f"{self.solver} stands for {glossary.METHODS[self.solver]}."
+        method += f" Its {self.variant} variant runs here, on the {self.engine} engine."
+        curvature = f"Outside h, (m, M) = ({self.m:.4g}, {self.M:.4g})."
+        if self.variant == "fast" and math.inf in (self.m, self.M):
+            curvature += " The fast variant needs no finite bound."
+        sections = [
+            Section("Plan", [Row(("size", self.size)), Row(("kind", self.kind)), Row(("engine", self._why))]),
+            Section(
+                "",
+                [Row(row.cells[not has_labels :]) for row in constraints],
+                ("label", "constraint", "role")[not has_labels :],
+                -2,
+            ),
+            Section("", terms, ("term", "tag", "m", "M", "basis"), 0),
+            Section("Method, in the terms of Kong's thesis", self._prose([method, curvature, *self.reasons])),
+            Section("Steps", self._prose(self.steps)),
+            Section(
+                "Parameters",
+                [
+                    Row((f"{k} = {v:.4g}", glossary.meaning(k, self.solver)))
+                    for k, v in self.parameters.items()
+                ],
+            ),
+            Section("Guarantee", self._prose([self.guarantee])),
+        ]
+        return [*sections, Section("Words", list(map(Row, glossary.words_in(as_text(sections)))))]
+
+    @property
+    def _why(self) -> str:
+        reason = "as requested" if self.engine_reason == "requested" else self.engine_reason
+        return f"{self.engine}: {reason}."
+
+    def _prose(self, sentences: list[str]) -> list[Row]:
+        """With a constraint's label in place of its text."""
+        labels = {c.text: c.label for c in self.constraints[:MOST_ROWS] if c.label is not None}
+        counts = Counter(c.label for c in self.constraints)
+        labels = {words: label for words, label in labels.items() if counts[label] == 1}
+        pattern = "|".join(map(re.escape, sorted(labels, key=len, reverse=True))) or "(?!)"
+        whole = re.compile(rf"(?<![^ ])(?<![-+*/@] )(?:{pattern})(?=[,;:]|\.(?!\w)| [a-z]|$)")
+        return [
+            Row([whole.sub(lambda m: f"'{printable(labels[m[0]])}'", each)]) for each in sentences if each
+        ]
+
     def __str__(self) -> str:
-        verdict = "convex" if self.convex else "not proved convex"
-        method = f"{self.solver} ({self.variant}, {self.engine})"
-        lines = [f"Plan: {method}   (m, M) = ({self.m:.4g}, {self.M:.4g})   {verdict}"]
-        terms = [(t.text, t.tag, f"{t.m:.4g}", f"{t.M:.4g}", t.basis) for t in self.terms]
-        lines += table(("term", "tag", "m", "M", "basis"), terms)
-        lines += table(("constraint", "role"), [(c.text, c.role) for c in self.constraints])
-        values = ", ".join(f"{name}\0=\0{value:.4g}" for name, value in self.parameters.items())
-        sections = {
-            "Steps": self.steps,
-            "Method": [*self.reasons, f"Engine {self.engine}: {self.engine_reason}."],
-            "Parameters": [values],
-            "Guarantee": [self.guarantee],
-        }
-        for title, items in sections.items():
-            lines += ["", title] if any(items) else []
-            for item in cut(list(filter(None, items)), lambda count: f"... and {count} more"):
-                wrapped = textwrap.wrap(item, WIDTH, initial_indent="  ", subsequent_indent="    ")
-                lines += [line.replace("\0", " ") for line in wrapped]
-        return "\n".join(lines)
+        return as_text(self._sections())
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
         from ncmodel.display.html import plan_html
 
-        return plan_html(self)
+        return plan_html(self._sections())
 
 
 def smooth_row(term: Smooth, bound: Bound) -> PlanTerm:
@@ -219,20 +286,27 @@ def finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def cut(items: list[Any], note: Any) -> list[Any]:
-    return items if len(items) <= MOST_ROWS else [*items[: MOST_ROWS - 1], note(len(items) - MOST_ROWS + 1)]
+def smooth_probe(term: Smooth) -> Probe:
+    return Probe(term.expression, lambda domain: bound(term.expression, domain)[:2], True)
 
 
-def table(header: tuple[str, ...], body: list[Any]) -> list[str]:
-    """The first column takes the room that the others leave, and wraps."""
-    if not body:
-        return []
-    rows = [header, *cut(body, lambda count: (f"... and {count} more", *[""] * (len(header) - 1)))]
-    widths = [max(len(row[i]) for row in rows) for i in range(len(header))]
-    widths[0] = min(widths[0], WIDTH - sum(widths[1:]) - 2 * len(widths))
-    lines = [""]
-    for first, *others in (rows[0], ["-" * width for width in widths], *rows[1:]):
-        head, *tail = textwrap.wrap(first, widths[0], subsequent_indent="  ") or [""]
-        cells = (cell.ljust(width) for cell, width in zip([head, *others], widths, strict=True))
-        lines += [("  " + "  ".join(cells)).rstrip(), *("  " + line for line in tail)]
-    return lines
+def map_probe(argument: Expression, bounds: Callable[[Domain], MapBounds]) -> Probe:
+    return Probe(argument, lambda domain: ((found := bounds(domain)).m, found.M), False)
+
+
+def constraint_rows(constraints: list[PlanConstraint]) -> list[Row]:
+    """The passes of a loop differ only in their numbers, and share a row."""
+    rows = []
+    for _, group in itertools.groupby(
+        constraints, lambda c: (c.label, c.role, re.sub(r"[-+\d.e]+", "", c.text))
+    ):
+        first, *others = group
+        label = printable(first.label or "")
+        label = label if len(label) <= LABEL_WIDTH else label[: LABEL_WIDTH - 3] + "..."
+        texts = (
+            [f"{first.text}, and {len(others):,} more like it"]
+            if len(others) > 2
+            else [c.text for c in (first, *others)]
+        )
+        rows += [Row((label, words, first.role)) for words in texts]
+    return rows
