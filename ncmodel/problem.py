@@ -192,7 +192,9 @@ class Problem(Statement):
     ) -> Result:
         best, lowered = attempts[0], job.lowered
         names = by_name(compiler.source.variables)
-        runs = [result_of(attempt, job, self.objective.sign, names) for attempt in attempts]
+        runs = [
+            result_of(attempt, job, self.objective.sign, names, self.constraint_dict) for attempt in attempts
+        ]
         point = publish(best, lowered, compiler.source.maxima)
         self.result = summary(runs, compile_time, time.perf_counter() - began)
         self._answer = [(variable, variable.evaluate_data()) for variable in compiler.source.variables]

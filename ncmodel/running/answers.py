@@ -7,18 +7,22 @@ from dataclasses import replace
 from typing import Any
 
 from ncmodel.atoms.maxima import MaxOver, MaxTerm
+from ncmodel.compiler.lower.composite import CompositeForm
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.model.terms import variables_of
 from ncmodel.expressions.leaves import Variable
 from ncmodel.linalg.lowrank import LowRank
 from ncmodel.result import Result
 from ncmodel.running.attempt import Attempt, Job, inner_maximum
+from ncmodel.running.clashes import Labelled, clash_message, contradiction_message
 from ncmodel.running.multistart import distinct
 
 NO_POINT = ("infeasible", "unbounded")
 
 
-def result_of(attempt: Attempt, job: Job, sign: float, names: Mapping[str, Variable]) -> Result:
+def result_of(
+    attempt: Attempt, job: Job, sign: float, names: Mapping[str, Variable], labelled: Labelled
+) -> Result:
     solution, lowered = attempt.solution, job.lowered
     iterate, tolerances, status, message = (
         solution.iterate,
@@ -34,6 +38,10 @@ def result_of(attempt: Attempt, job: Job, sign: float, names: Mapping[str, Varia
             else "the answer may be local"
         )
         message = f"The certificate holds; {meaning}. {message}".strip()
+    elif solution.clash is not None and isinstance(lowered, CompositeForm):
+        message = clash_message(lowered, solution.clash, labelled)
+    elif lowered.model.contradiction:
+        message = contradiction_message(lowered.model, labelled)
     point = {} if status in NO_POINT else lowered.point(iterate)
     return Result(
         status,

@@ -10,21 +10,20 @@ from ncmodel.arrays import EPS, Array, length
 from ncmodel.proximal.base import ProxFunction
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Run
+from ncmodel.solvers.tolerances import Scale
 
 ROUNDING = 1000 * EPS
 
 
-def refute(run: Run[Composite], iterate: Iterate) -> str:
+def refute(run: Run[Composite], iterate: Iterate, scale: Scale | None = None) -> str:
     """What is wrong with the certificate; empty if it holds. The residuals are set to those found."""
     problem, x, tolerances = run.problem, iterate.x, run.tolerances
     if iterate.subgradient is None or (problem.couplings and iterate.multipliers is None):
         return "the method gave no subgradient or no multipliers"
-    at = problem.evaluate(x)
-    gradient = at.pullback(1.0, iterate.multipliers)
-    run.counts.gradient_calls += 1
+    scale = scale or Scale(run, x, iterate.multipliers, iterate.maximizers)
+    at, gradient = scale.at, scale.gradient
     squares = {"constraint": 0.0, "lifted": 0.0, "max": 0.0}
     for saddle, y in zip(problem.saddles, iterate.maximizers, strict=True):
-        gradient += saddle.gradient(x, y)[1]
         ascent = saddle.at(x)(y)[1]
         step = 1e-6 * (length(y) or 1.0) / (length(ascent) or 1.0)
         moved = length(saddle.domain.project(y + step * ascent) - y) - 10 * EPS * length(y)

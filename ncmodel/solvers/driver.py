@@ -1,4 +1,4 @@
-"""The one loop that runs every method: limits, callback, history, best point and the final check."""
+"""The one loop that runs every method: limits, callback, history and best point."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.solvers.state import Counts, Iterate, Outcome, Run, Status, Steps, Tolerances
+from ncmodel.solvers.state import Clash, Counts, Iterate, Outcome, Run, Status, Steps, Tolerances
 
 DEFAULT_MAX_ITERS = 200_000
 
@@ -46,12 +46,11 @@ class Solution:
     history: dict[str, Array]
     interrupted: bool = False  # by Ctrl-C; the caller stores the point, then raises
     engine: str = ""  # the algorithm that took the last step
+    clash: Clash | None = None
 
 
-def drive(
-    run: Run[Any], steps: Steps, refute: Callable[[Run[Any], Iterate], str], limits: Limits
-) -> Solution:
-    """Run a method to its end. `refute` recomputes a certificate, and says what is wrong with it."""
+def drive(run: Run[Any], steps: Steps, limits: Limits) -> Solution:
+    """Run steps to their end. Their outcome is taken as it is, so they must come through `verdicts`."""
     began = time.perf_counter()
     max_iters = DEFAULT_MAX_ITERS if limits.max_iters is None else limits.max_iters
     time_limit = math.inf if limits.time_limit is None else limits.time_limit
@@ -83,11 +82,6 @@ def drive(
         outcome, interrupted = Outcome(best, "user_limit", "Interrupted from the keyboard."), True
     finally:
         steps.close()
-    if outcome.status == "converged":
-        with np.errstate(all="ignore"):
-            flaw = refute(run, outcome.iterate)
-        if flaw:
-            outcome.status, outcome.message = "stalled", f"The certificate failed its check: {flaw}."
     columns = np.array(records, float).reshape(-1, len(Progress._fields)).T
     history = dict(zip(Progress._fields, columns, strict=True))
     history["iteration"] = history["iteration"].astype(int)
@@ -103,6 +97,7 @@ def drive(
         history,
         interrupted,
         run.running,
+        outcome.clash,
     )
 
 

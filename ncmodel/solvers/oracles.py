@@ -152,6 +152,15 @@ class OnManifold:
 
 
 @dataclass(frozen=True)
+class Facts:
+    """What only the compiler can prove, over all of dom h. Each answer may be slow."""
+
+    objective_floor: Callable[[], float] = lambda: -math.inf
+    floor: Callable[[Array], float] = lambda weights: -math.inf  # of <weights, g>
+    is_convex: Callable[[Array], bool] = lambda weights: False  # likewise
+
+
+@dataclass(frozen=True)
 class Composite:
     evaluate: Callable[[Array], Linearization]
     h: ProxFunction
@@ -173,6 +182,7 @@ class Composite:
     # The Jacobian and the Hessian as matrices; None if they would not fit. The first call may be slow.
     derivatives: Callable[[], Derivatives | None] = lambda: None
     on_manifold: OnManifold | None = None
+    facts: Facts = Facts()
 
     @property
     def rows(self) -> int:

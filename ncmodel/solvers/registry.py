@@ -8,10 +8,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ncmodel.errors import SolverError
-from ncmodel.solvers.certificate import refute
 from ncmodel.solvers.driver import Limits, Solution, drive
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Method, Run
+from ncmodel.solvers.state import Method, Run, Steps
+from ncmodel.solvers.verdicts.judge import Judge
 
 SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S", "CG")
 _HOMES = {"fast": "fast.methods", "static": "thesis", "relaxed": "thesis"}
@@ -38,14 +38,18 @@ def check_options(name: str, chosen: Method, options: Mapping[str, Any], also: I
 
 
 def run_method(solver: str, variant: str, run: Run[Composite], limits: Limits) -> Solution:
-    """Solve, and check the certificate. A method refuses a problem or an option before it iterates."""
+    """Solve, and check the claim. A method refuses a problem or an option before it iterates."""
     chosen = method(solver, variant)
     shared = ("tol", "feas_tol", "max_tol", "max_iters", "time_limit", "callback", "seed")
     check_options(f"{solver} ({variant})", chosen, run.options, shared)
     run.running = chosen.engine(run.problem, run.engine).engine
-    solution = drive(run, chosen.steps(run), refute, limits)
+    solution = drive(run, Judge(run, chosen.steps, _descend).steps(), limits)
     solution.solver = solution.solver or solver
     return solution
+
+
+def _descend(run: Run[Composite]) -> Steps:
+    return method("AIPP", "fast").steps(run)
 
 
 def _hint(name: object, known: Iterable[str]) -> str:

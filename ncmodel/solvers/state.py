@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
@@ -15,6 +15,8 @@ Status: TypeAlias = Literal[
     "converged", "user_limit", "stalled", "infeasible", "locally_infeasible", "unbounded"
 ]
 ProblemT = TypeVar("ProblemT")
+RELATIVE = 1e-7
+MOST_NAMES = 200  # of constraints, in one message
 
 
 @dataclass(slots=True)
@@ -42,6 +44,7 @@ class Tolerances:
     feas_tol: float = math.nan
     max_tol: float = math.nan
     automatic: frozenset[str] = frozenset({"tol", "feas_tol", "max_tol"})
+    relative: float = RELATIVE  # the share of the sizes at the answer that the automatic ones stand for
 
     def met_by(self, iterate: Iterate) -> bool:
         return (
@@ -74,14 +77,30 @@ class Run(Generic[ProblemT]):
     running: str = ""  # the engine that takes the steps now; the method keeps it true
 
 
+class Clash(NamedTuple):
+    """Constraints that do not hold together: the rows with a weight, and dom h where it has a normal at x."""
+
+    weights: Array
+    normal: Array
+    x: Array
+    summary: str = ""
+
+    def message(self, names: Iterable[str]) -> str:
+        listed = list(dict.fromkeys(names))
+        more = f" and {len(listed) - MOST_NAMES} more" if len(listed) > MOST_NAMES else ""
+        return f"{self.summary}: {', '.join(listed[:MOST_NAMES])}{more}."
+
+
 @dataclass
 class Outcome:
-    """How a method ended. The driver checks the certificate before it believes `converged`."""
+    """How a method ended. It is only a claim, until `verdicts` has checked it on the model."""
 
     iterate: Iterate
     status: Status
     message: str = ""
     solver: str | None = None  # set when the method handed over to another
+    direction: Array | None = None  # for `unbounded`: the way in which the objective falls, if it is known
+    clash: Clash | None = None  # for the two infeasible statuses, after a search for the least violation
 
 
 Steps: TypeAlias = Generator[Iterate, None, Outcome]

@@ -12,12 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ncmodel.arrays import EPS, Array, length
+from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite, Linearization
+from ncmodel.solvers.state import RELATIVE as RELATIVE
 from ncmodel.solvers.state import Run, Tolerances
 
-RELATIVE = 1e-7
 NAMES = ("tol", "feas_tol", "max_tol")
 SMALL_VIOLATION = 1e-6  # users compare a violation with 1, however large the terms are
 SECANT = (
@@ -64,8 +64,8 @@ class Scale:
     @cached_property
     def units(self) -> Array:
         """|x|. An entry at 0 has no digits to count, so x is taken as no shorter than min(1, |start|)."""
-        extent = max(length(self.x), length(np.asarray(self.run.start, float)))
-        units: Array = np.maximum(np.abs(self.x), min(extent or 1.0, 1.0) / math.sqrt(self.x.size))
+        extent = max(length(self.x), length(np.asarray(self.run.start, float)) or 1.0)
+        units: Array = np.maximum(np.abs(self.x), min(extent, 1.0) / math.sqrt(self.x.size))
         return units
 
     @cached_property
@@ -103,9 +103,13 @@ class Scale:
                 return np.where(np.isfinite(change), change, 0.0) / abs(share * SECANT)
         return np.zeros(x.size)
 
-    def slope(self, with_bend: bool = True) -> float:
+    def energy(self) -> float:
+        """The scale of the objective's changes when each free entry moves by its own size."""
+        return inner(np.where(self.held, 0.0, self.forces + self.bend), self.units)
+
+    def slope(self) -> float:
         """The scale of the stationarity residual."""
-        sizes = self.forces + self.bend if with_bend else self.forces
+        sizes = self.forces + self.bend
         free = length(sizes[~self.held])
         return min(HELD * free, length(sizes)) if free < math.inf else 0.0
 

@@ -19,6 +19,7 @@ from ncmodel.compiler.curvature.constants import constants
 from ncmodel.compiler.curvature.verdict import part_is_convex
 from ncmodel.compiler.derivatives.affine import affine_matrix
 from ncmodel.compiler.derivatives.design import design_matrix
+from ncmodel.compiler.lower.facts import facts
 from ncmodel.compiler.lower.form import Features, Lowered
 from ncmodel.compiler.lower.kernels.memo import Memo
 from ncmodel.compiler.lower.matrices import Matrices
@@ -71,6 +72,7 @@ class CompositeForm(Lowered):
             few_squares=functools.cache(lambda: None if rows or saddles else few_squares(smooth, layout)),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
+            facts=facts(model.objective, maps, domain),
             hessian_product=self.oracle.hessian_product,
             derivatives=Matrices(self.oracle),
             on_manifold=None if maps is None or saddles or absorbed.moved else self.on_manifold(maps, memo),

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
-from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.state import Iterate
-from ncmodel.solvers.tolerances import RELATIVE, term_sizes
+from ncmodel.solvers.tolerances import RELATIVE, SMALL_VIOLATION, Scale, term_sizes
 
 SETTLED = 1e-6  # x has settled when it stays within this share of its length
-SMALL_VIOLATION = 1e-6  # users compare a violation with 1, however large the terms are
+AT_ONCE = 1e-2  # of `tol`: a start with so small a residual is the answer already
 
 
 class Anchor(NamedTuple):
@@ -114,7 +113,7 @@ class Stopping:
 
     def _has_settled(self, iterate: Iterate) -> bool:
         z, anchor = self.sub.point.x, self._anchor
-        if iterate.stationarity == 0:
+        if iterate.stationarity <= (AT_ONCE * self.tolerances.tol if self.steps == 1 else 0.0):
             return True
         if not self._first:
             self._first, self.first_length = self.steps, length(z)
@@ -154,23 +153,10 @@ class Stopping:
         return 1e3 * EPS * length(self.sub.lagrangian.from_user(self.sub.point.gradient))
 
     def excuses(self, iterate: Iterate) -> bool:
-        """At a stall, raise an automatic `tol` to the noise of the gradient, if that is all that is left."""
-        sub, tolerances, point = self.sub, self.tolerances, self.sub.point
-        if "tol" not in tolerances.automatic or self.unmet(iterate):
+        """At a stall: whether an automatic `tol`, measured at this point and not at the start, is met."""
+        if "tol" not in self.tolerances.automatic or self.unmet(iterate):
             return False
-        direction = moves.random_direction(sub.problem, sub.rng)
-
-        def change(share: float) -> float:
-            """Of the gradient, when each entry moves by about this share of itself."""
-            shaken = sub.lagrangian(sub.h.project(point.x * (1 + share * direction)))
-            moved = sub.lagrangian.from_user(shaken.gradient - point.gradient)
-            return length(moved) if shaken.f < math.inf else math.nan
-
-        residual = iterate.stationarity
-        if not residual <= 10 * change(4 * EPS) + self._rounding():
-            return False
-        # A gradient that jumps, as at a kink, is not noise: it changes no more over a far longer move.
-        if residual <= 1e3 * tolerances.tol or (not sub.levels and residual <= 1e-4 * change(1e-9)):
-            tolerances.tol = max(tolerances.tol, 2 * residual)
-            return True
-        return False
+        tol = RELATIVE * Scale(self.sub.run, iterate.x, iterate.multipliers, iterate.maximizers).slope()
+        if iterate.stationarity <= tol:
+            self.tolerances.tol = tol
+        return iterate.stationarity <= tol

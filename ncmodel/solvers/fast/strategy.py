@@ -12,18 +12,19 @@ from ncmodel.arrays import Array, inner, length
 from ncmodel.errors import DomainError
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast import scaling
-from ncmodel.solvers.fast.feasibility import Finding, least_violation
-from ncmodel.solvers.fast.multipliers.levels import violations
 from ncmodel.solvers.fast.multipliers.loop import Ending, MultiplierLoop
 from ncmodel.solvers.fast.multipliers.workspace import Start, Subproblem, Warmth
 from ncmodel.solvers.fast.second_look import FreshStart, better_start, finds_lower
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Outcome, Run, Steps
 from ncmodel.solvers.tolerances import RELATIVE, set_defaults
+from ncmodel.solvers.verdicts.feasibility import Finding, least_violation
+from ncmodel.solvers.verdicts.spots import violations
 
 # For each attempt at feasibility: the factor on the first penalty, and the size of the nudge to the start.
 ATTEMPTS = ((1.0, 0.0), (1e2, 1e-3), (1e4, 0.1), (1e6, 1.0), (1e2, 1.0), (1e4, 3.0))
 FRESH_STARTS = 30
+ZERO = 1e-14  # of the first value, and of 1: a value this small has no digits left to gain
 
 
 class Strategy:
@@ -31,7 +32,7 @@ class Strategy:
         self.run, self.problem, self.hold_multipliers = run, run.problem, hold_multipliers
         self.rng = np.random.default_rng(run.seed)
         self.is_warm = "fast" in run.memory
-        self._was_flat = False
+        self._was_flat, self._zero = False, 0.0
         self._fresh: FreshStart | None = None
         self._scale: Array | None = None  # for the variables, where a fresh start has measured one
         self.best: Finding | None = None  # of the searches for a feasible point
@@ -97,6 +98,7 @@ class Strategy:
     def _first_start(self) -> Start:
         start = self._start(self.problem.h.project(np.asarray(self.run.start, float)))
         set_defaults(self.run, (start.x, start.at, start.gradient))
+        self._zero = ZERO * min(abs(start.at.value), 1.0)
         return start
 
     def _violation(self, start: Start) -> bool:
@@ -177,7 +179,8 @@ class Strategy:
                     break
                 answer, kept = self._converged(loop), replace(run.tolerances)
             is_loose = ending == "converged" and "tol" in run.tolerances.automatic and self._was_steep(loop)
-            if is_loose or (ending == "stalled" and not loop.stopping.unmet(loop.iterate)):
+            is_doubted = is_loose or (ending == "stalled" and not loop.stopping.unmet(loop.iterate))
+            if is_doubted and not abs(loop.iterate.value) < self._zero:
                 self._fresh = better_start(loop, self._scale is not None)
             if ending == "converged":
                 if (
@@ -188,20 +191,20 @@ class Strategy:
                     break
                 loop.stopping.forget()
                 continue
-            if "constraint" in sub.levels and ending in ("stuck", "unbounded"):
+            if "constraint" in sub.levels and ending == "stuck":
                 # On linear rows any start will do, and the first is the least remote.
-                begin = loop.divergence.start if sub.is_linear or ending != "stuck" else sub.point.detail.x
-                found = yield from least_violation(run, begin, sub.lagrangian.scale, self.rng, loop.iterate)
+                begin = loop.start if sub.is_linear else sub.point.detail.x
+                found = yield from least_violation(run, begin, _descend, loop.iterate)
                 if self.best is None or found.verdict != "local" or found.violation < self.best.violation:
                     self.best = found
                 if found.verdict == "infeasible":
                     return self._failure(loop)
                 if found.verdict == "local":
                     break
-                if ending == "stuck" and loop.patience < 1e9:
+                if loop.patience < 1e9:
                     loop.patience *= math.inf if sub.is_linear else 1e3
                     continue
-            if answer is None or ending == "unbounded":
+            if answer is None:
                 return self._unconverged(loop, ending)
             break
         if answer is not None:
@@ -237,9 +240,6 @@ class Strategy:
 
     def _unconverged(self, loop: MultiplierLoop, ending: Ending) -> Outcome | None:
         iterate, tolerances = loop.iterate, self.run.tolerances
-        if ending == "unbounded":
-            message = f"The objective improves without bound as {loop.divergence.culprit()}."
-            return Outcome(iterate, "unbounded", message)
         if ending == "diverged" or (ending == "stuck" and not loop.is_nearly_feasible()):
             return None
         residuals = [
@@ -252,7 +252,7 @@ class Strategy:
             if not found <= wanted
         ]
         message = f"Floating point allows no more progress: {' and '.join(residuals)}."
-        if loop.sub.core.is_blocked or length(loop.sub.point.gradient) > 1e12 * loop.divergence.slope:
+        if loop.sub.core.is_blocked or length(loop.sub.point.gradient) > 1e12 * loop.slope:
             entry = self.problem.entry_name(int(np.argmax(np.abs(loop.sub.point.gradient))))
             message += f" The point is at the edge of a term's domain; the slope is steepest in {entry}."
         else:
@@ -265,12 +265,8 @@ class Strategy:
         if best is None or best.verdict == "feasible":
             message = "No penalty was large enough to keep the iterates near the constraints."
             return Outcome(loop.iterate, "stalled", message)
-        names = ", ".join(best.culprits[:5])
-        names += f" and {len(best.culprits) - 5} more" if len(best.culprits) > 5 else ""
-        least = f"the least violation found is {best.violation:.3g}"
-        iterate = Iterate(best.x, self._objective(self._start(best.x)), feasibility=best.violation)
-        if best.verdict == "infeasible":
-            within = "" if self.problem.h.is_zero else " within the variables' own sets"
-            return Outcome(iterate, "infeasible", f"No point meets {names}{within}; {least}.")
-        within = " where the objective is defined" if best.was_blocked else ""
-        return Outcome(iterate, "locally_infeasible", f"Found no point that meets {names}{within}; {least}.")
+        return best.claim(self.problem)
+
+
+def _descend(run: Run[Composite]) -> Steps:
+    return Strategy(run, False).steps()

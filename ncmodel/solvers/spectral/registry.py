@@ -16,6 +16,7 @@ from ncmodel.solvers.spectral.certificate import refute
 from ncmodel.solvers.spectral.factored import assemble, suits
 from ncmodel.solvers.spectral.frame import require_room
 from ncmodel.solvers.spectral.problem import SpectralProblem
+from ncmodel.solvers.spectral.verdict import judged
 from ncmodel.solvers.state import Choice, Method, Run, only_engine
 
 SOLVERS = ("AICG", "D.AICG")
@@ -50,7 +51,7 @@ def run_method(solver: str, variant: str, run: Run[SpectralProblem], limits: Lim
     if run.start is not None and run.start.shape != run.problem.shape:
         raise ShapeError(f"The start has shape {run.start.shape}, not {run.problem.shape}.")
     run.running = chosen.engine(run.problem, run.engine).engine
-    solution = drive(run, chosen.steps(run), refute, limits)
+    solution = drive(run, judged(run, chosen.steps(run)), limits)
     solution.solver, iterate = solver, solution.iterate
     if isinstance(iterate.x, tuple):
         if solution.status in ("user_limit", "stalled") and not solution.interrupted:

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import length
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Iterate, Run, Tolerances
+from ncmodel.solvers.state import Run
 from ncmodel.solvers.thesis.bounds import Bounds
 from ncmodel.solvers.thesis.envelope import Point
 from ncmodel.solvers.tolerances import RELATIVE, set_defaults, term_sizes
@@ -17,7 +17,6 @@ from ncmodel.solvers.tolerances import RELATIVE, set_defaults, term_sizes
 TIGHTEST = 1e-6
 LOOSE = 1e-5
 LOOSEST = 1e-4
-FAR = 10.0  # a start this many times longer than the answer says little about the sizes there
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +31,8 @@ class Defaults:
         set_defaults(run)
         for name in run.tolerances.automatic:
             setattr(run.tolerances, name, getattr(run.tolerances, name) * getattr(self, name) / RELATIVE)
+        smooths = run.problem.saddles or any(each.kind == "max" for each in run.problem.couplings)
+        run.tolerances.relative = self.max_tol if smooths else max(self.tol, self.feas_tol)
 
     def tighter(self) -> Defaults | None:
         """One more digit, for the methods that began with a looser rule."""
@@ -59,14 +60,3 @@ def suit_small_slopes(run: Run[Composite], bounds: Bounds) -> Bounds:
     slope = length(gradient) + problem.h.lipschitz() + bounds.Ly * bounds.diameter
     slope += sum(each.outer.lipschitz() * bounds.slope for each in problem.couplings if each.kind == "lifted")
     return dataclasses.replace(bounds, unit=slope) if 0 < slope < 0.1 else bounds
-
-
-def forget_far_start(run: Run[Composite], answer: Iterate) -> bool:
-    """If the start was far away, measure the sizes again as though it had been near. Says whether it was."""
-    x: Array = answer.x
-    away, near = run.problem.h.project(np.asarray(run.start, float)) - x, max(length(x), 1.0)
-    if "tol" not in run.tolerances.automatic or length(away) <= FAR * near:
-        return False
-    run.memory.pop("sizes", None)
-    set_defaults(dataclasses.replace(run, start=x + away * (near / length(away)), tolerances=Tolerances()))
-    return True

@@ -15,7 +15,7 @@ from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Outcome, Run, Steps, Tolerances
 from ncmodel.solvers.thesis import smoothing
 from ncmodel.solvers.thesis.bounds import Bounds
-from ncmodel.solvers.thesis.defaults import Defaults, forget_far_start
+from ncmodel.solvers.thesis.defaults import Defaults
 from ncmodel.solvers.thesis.envelope import Envelope, Position
 
 MOST_PASSES = 6
@@ -38,7 +38,7 @@ class Passes:
             answer, budget = outcome.iterate, math.inf
             if outcome.status != "converged":
                 break
-            if not (forget_far_start(self.run, answer) or self.coarse):
+            if not self.coarse:
                 tighter = self.defaults.tighter()
                 if tighter is None or tolerances.automatic != Tolerances().automatic:
                     break

@@ -14,7 +14,7 @@ import numpy as np
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.solvers.moves import nudged, random_direction
-from ncmodel.solvers.state import Iterate, Outcome, Status
+from ncmodel.solvers.state import Iterate, Outcome
 from ncmodel.solvers.thesis.acg import restarted
 from ncmodel.solvers.thesis.envelope import Envelope, Position
 from ncmodel.solvers.thesis.settings import Option
@@ -72,7 +72,7 @@ class Penalty:
             return near.outcome or ending.outcome()
         distant = (yield from self._search(far)).found
         if near.found and distant and distant.iterate().value - z.phi < 1e-6 * (far.phi - z.phi):
-            return Outcome(near.found.iterate(), "unbounded", ending.message)
+            return Outcome(near.found.iterate(), "unbounded", direction=distant.at.x - near.found.at.x)
         self.marked_violation = math.inf
         return (yield from self.multiply(start, 10.0))
 
@@ -126,22 +126,5 @@ class _Violation:
         return self.linear.pullback(0.0, self.excess / self.slope**2)
 
     def outcome(self, z: Position) -> Outcome:
-        """For a point at which the violation is stationary."""
-        violated = []
-        owners: dict[str, None] = {}
-        for each in self.envelope.problem.couplings:
-            rows = np.flatnonzero(np.abs(self.excess[each.rows]) > 1e-6 * np.abs(self.excess).max())
-            if rows.size:
-                violated.append(each)
-                owners |= dict.fromkeys(map(each.row_name, rows.tolist()) if each.row_name else [each.name])
-        names = ", ".join(list(owners)[:5]) + (", ..." if len(owners) > 5 else "")
-        status: Status = "infeasible"
-        message = f"These constraints cannot be met within the variables' domain: {names}."
-        if not all(each.affine or each.convex() for each in violated):
-            status = "locally_infeasible"
-            message = (
-                f"No feasible point was found; the violation of {names} is locally least at {self.size:.3g}."
-            )
-        return Outcome(
-            dataclasses.replace(z.iterate(), feasibility=self.size, violation=self.size), status, message
-        )
+        """The claim for a point at which the violation is stationary."""
+        return Outcome(dataclasses.replace(z.iterate(), multipliers=self.excess), "locally_infeasible")

@@ -7,8 +7,6 @@ import math
 from collections.abc import Generator
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from ncmodel.arrays import EPS, length
 from ncmodel.solvers.state import Iterate, Outcome, Status
 from ncmodel.solvers.thesis.acg import restarted
@@ -16,7 +14,7 @@ from ncmodel.solvers.thesis.envelope import Position
 
 PATIENCE = 30  # outer steps without any sign of progress
 CORRECTIONS = 100  # steps of R.ACG at each stride along a ray
-FAR = 1e13  # times the size of x: an objective still falling steadily there is taken to be unbounded
+FAR = 1e13  # times the size of x: an objective still falling steadily there is claimed to be unbounded
 
 
 class Ending(NamedTuple):
@@ -29,7 +27,8 @@ class Ending(NamedTuple):
 
     def outcome(self) -> Outcome:
         status: Status = "unbounded" if self.status == "diverged" else self.status
-        return Outcome(self.position.iterate(), status, self.message)
+        direction = None if self.far is None else self.far.at.x - self.position.at.x
+        return Outcome(self.position.iterate(), status, self.message, direction=direction)
 
 
 Descent: TypeAlias = Generator[Iterate, None, Ending]
@@ -68,12 +67,7 @@ class Watch:
         steady = self.steps >= 32 and fall > 1.5 * self.fall > 0
         self.next_probe, self.probed, self.fall = 2 * self.steps, z, fall
         far = _follow_ray(earlier, z, CORRECTIONS) if steady else _follow_ray(previous, z, 0)
-        if far is None:
-            return None
-        ray = far.at.x - z.at.x
-        index = int(np.argmax(np.abs(ray)))
-        culprit = f"{z.at.envelope.problem.entry_name(index)} {'grows' if ray[index] > 0 else 'falls'}"
-        return Ending(z, "diverged", f"The objective falls without bound as {culprit}.", far)
+        return None if far is None else Ending(z, "diverged", far=far)
 
     def _has_moved(self, z: Position) -> bool:
         """Whether the value changed beyond rounding, or x went some way in one direction."""

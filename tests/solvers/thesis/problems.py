@@ -14,11 +14,10 @@ from ncmodel.proximal import (
     Simplex,
     SupportFunction,
 )
-from ncmodel.solvers.certificate import refute
-from ncmodel.solvers.driver import Limits, drive
+from ncmodel.solvers.driver import Limits
 from ncmodel.solvers.oracles import Composite, Constants, Coupling, MapBounds, Saddle, from_functions
+from ncmodel.solvers.registry import run_method
 from ncmodel.solvers.state import Run, Tolerances
-from ncmodel.solvers.thesis import METHODS
 from ncmodel.solvers.thesis.bounds import gather
 from ncmodel.solvers.thesis.envelope import Envelope
 
@@ -238,7 +237,7 @@ def new_run(case, tol=None, feas_tol=None, max_tol=None, **fields):
 
 def solve(case, solver, variant, max_iters=None, **settings):
     run = new_run(case, **settings)
-    return drive(run, METHODS[solver, variant].steps(run), refute, Limits(max_iters))
+    return run_method(solver, variant, run, Limits(max_iters))
 
 
 def start_of(case, tol=0.0):

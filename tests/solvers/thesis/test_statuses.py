@@ -7,6 +7,7 @@ import pytest
 
 from ncmodel.proximal import Separable
 from ncmodel.solvers.oracles import from_functions
+from ncmodel.solvers.thesis import METHODS
 from tests.solvers.thesis import problems
 from tests.solvers.thesis.problems import PLANE, Case, ball, box, linear, nearest, quadratic, zero
 
@@ -61,7 +62,7 @@ def test_a_first_penalty_far_too_low_is_not_taken_for_infeasibility(solver, vari
     assert solution.status == "converged"
 
 
-@pytest.mark.parametrize(("solver", "variant"), problems.METHODS)
+@pytest.mark.parametrize(("solver", "variant"), METHODS)
 @pytest.mark.parametrize(
     "problem",
     [
@@ -105,7 +106,7 @@ def test_a_distant_minimum_is_not_unbounded():
     assert solution.iterate.x[0] == pytest.approx(1e9, rel=1e-6)
 
 
-@pytest.mark.parametrize(("solver", "variant"), [key for key in problems.METHODS if ".S" not in key[0]])
+@pytest.mark.parametrize(("solver", "variant"), [key for key in METHODS if ".S" not in key[0]])
 def test_a_tolerance_below_rounding_stalls(solver, variant):
     case = problems.rotated(-1, 10)
     solution = problems.solve(case, solver, variant, 30_000, tol=1e-30)
@@ -113,7 +114,7 @@ def test_a_tolerance_below_rounding_stalls(solver, variant):
     assert solution.iterate.stationarity < 1e-12
 
 
-@pytest.mark.parametrize(("solver", "variant"), [key for key in problems.METHODS if ".S" not in key[0]])
+@pytest.mark.parametrize(("solver", "variant"), [key for key in METHODS if ".S" not in key[0]])
 def test_false_bounds_stall(solver, variant):
     problem = problems.with_constants(quadratic(np.diag([100, 1]), [0, 0], Separable(2)), M=1.0)
     solution = solve(problem, solver, variant)

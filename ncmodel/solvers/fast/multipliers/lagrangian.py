@@ -60,7 +60,6 @@ class Lagrangian:
         self.envelopes: list[Envelope] = []
         self.inner_maxima = [InnerMaximum(saddle) for saddle in problem.saddles]
         self.hidden_size = 0.0  # of terms that cancel inside <p, g>
-        self.met_minus_infinity = False
         self._cliff = 0.0  # stands for an infinite slope against a bound
 
     def to_user(self, z: Array) -> Array:
@@ -78,7 +77,6 @@ class Lagrangian:
         self.counts.gradient_calls += gradient is None
         value, detail = at.value, Detail(x, at)
         size = abs(value) + self.hidden_size
-        self.met_minus_infinity |= value == -math.inf
         if self.envelopes and math.isfinite(value):
             maps = at.maps
             values, ps, qs, detail.jacobians = zip(

@@ -57,16 +57,6 @@ class Level:
         self._least, self.at_halving, self._previous = math.inf, self.value, None
 
 
-def violations(problem: Composite, at: Linearization) -> Array:
-    """g minus its projection for the constraints, and 0 for the other couplings."""
-    found = np.zeros(problem.rows)
-    for coupling in problem.couplings:
-        if coupling.kind == "constraint":
-            g = at.maps[coupling.rows]
-            found[coupling.rows] = g - coupling.outer.project(g)
-    return found
-
-
 def row_weights(
     problem: Composite, at: Linearization, norms: Array, reach: float, old: Array | None
 ) -> Array:

@@ -14,7 +14,6 @@ import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
 from ncmodel.solvers.fast.descent.point import Point
-from ncmodel.solvers.fast.divergence import Divergence
 from ncmodel.solvers.fast.escalation import Escalation
 from ncmodel.solvers.fast.multipliers.round_watch import RoundWatch
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
@@ -24,8 +23,7 @@ from ncmodel.solvers.tolerances import term_sizes
 
 # "stuck": the violation does not fall. "diverged": the subproblem has no minimum, far from feasibility.
 # "flat": the start is infeasible and has no slope.
-# "unbounded": the objective falls without end, and the violation does not keep pace.
-Ending: TypeAlias = Literal["converged", "stalled", "stuck", "flat", "diverged", "unbounded"]
+Ending: TypeAlias = Literal["converged", "stalled", "stuck", "flat", "diverged"]
 RoundEnding: TypeAlias = Ending | Literal["solved", "overshot", "again"]
 ROUND_REDUCTION = 0.03
 LONG_ROUND = 150  # Newton steps
@@ -35,7 +33,7 @@ class MultiplierLoop:
     def __init__(self, sub: Subproblem, second_order: bool) -> None:
         self.sub = sub
         self.iterate = sub.lagrangian.iterate(sub.point)
-        self.stopping, self.divergence = Stopping(sub), Divergence(sub, self.iterate)
+        self.stopping, self.start, self.slope = Stopping(sub), self.iterate.x, sub.expected_slope()
         self.escalation = Escalation(sub, second_order)
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
         self._has_rebounded = False
@@ -89,7 +87,7 @@ class MultiplierLoop:
             return "converged"
         if self._is_solved(sub.point, 0.0, moved=False):
             return "solved"
-        watch = RoundWatch(sub, residual, self.divergence.slope) if "constraint" in sub.levels else None
+        watch = RoundWatch(sub, residual, self.slope) if "constraint" in sub.levels else None
         sub.core.stalls_allowed, scale, began = 3, sub.lagrangian.scale, stopping.steps
         for point, moved in sub.core.descend(sub.point):
             if moved:
@@ -99,7 +97,7 @@ class MultiplierLoop:
                 return ending
             if self.escalation.is_due() and self.escalation.escalate():
                 if sub.lagrangian.scale is not scale:  # lengths have other units now
-                    self.divergence = Divergence(sub, self.iterate)
+                    self.slope = sub.expected_slope()
                     stopping.forget()
                 return "again"
         sub.residual()
@@ -116,11 +114,6 @@ class MultiplierLoop:
             sub.core.stalls_allowed = 1
         if watch and (alarm := watch.alarm(point)) and "constraint" in stopping.unmet(self.iterate):
             return self._go_back(watch.nearest) if alarm == "rebounded" else alarm
-        if self.divergence.is_endless(point, self.iterate):
-            return "unbounded"
-        if self.divergence.doubts_feasibility and self.patience < math.inf:
-            self.divergence.doubts_feasibility = False
-            return "stuck"
         if self._is_solved(point, target):
             return "solved"
         if sub.levels and ((steps > 25 and self._widens()) or (steps > LONG_ROUND and self._eases_valley())):
@@ -205,8 +198,6 @@ class MultiplierLoop:
     def _at_stall(self, stalls: int) -> Ending | None:
         """The residuals of the couplings are met, and the core can do no more."""
         sub, certified = self.sub, self.stopping.certified
-        if self.divergence.is_bottomless(sub.point, self.iterate):
-            return "unbounded"
         if certified is not None and sub.run.tolerances.met_by(certified):
             self.iterate = certified
             return "converged"

@@ -18,11 +18,12 @@ from ncmodel.solvers.fast.descent.point import Nonsmooth, Point
 from ncmodel.solvers.fast.descent.walls import Walls
 from ncmodel.solvers.fast.equilibration import has_own_row_weights
 from ncmodel.solvers.fast.multipliers.lagrangian import Envelope, Lagrangian
-from ncmodel.solvers.fast.multipliers.levels import Level, row_weights, violations
+from ncmodel.solvers.fast.multipliers.levels import Level, row_weights
 from ncmodel.solvers.fast.quasi_newton.bfgs import QuasiNewton, quasi_newton
 from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import Run
 from ncmodel.solvers.tolerances import term_slopes
+from ncmodel.solvers.verdicts.spots import violations
 
 
 @dataclass
@@ -223,6 +224,9 @@ class Subproblem:
         self.point = self.lagrangian.point(old.x, old.detail.x, old.detail.at)
         self.h.attach(self.point, old.origin)
 
+    def expected_slope(self) -> float:
+        return max(length(self.point.gradient), self.core.curvature * self.reach)
+
     def dual_gain(self, point: Point) -> float:
         """By how much the value at the point would rise if its multipliers were taken."""
         p, q = point.detail.multipliers, point.detail.residuals
@@ -234,8 +238,13 @@ class Subproblem:
         if point.v is None:
             step = 1 / self.model.sigma
             found = self.h.prox(point.x - step * point.gradient, step)
-            if not np.array_equal(found.point, point.x):
+            if length(found.point - point.x) > 1e-9 * length(point.x):
                 return length(point.gradient + found.subgradient)
+            if not np.array_equal(found.point, point.x):  # the start is the answer, but for its last digits
+                near = self.lagrangian(found.point)
+                if near.f == math.inf:
+                    return length(point.gradient + found.subgradient)
+                point = self.point = near
             self.h.attach(point, found)
         return math.inf if point.v is None else length(point.v)
 

@@ -1,0 +1,176 @@
+"""Evidence of an unbounded objective: feasible points ever further out, where it keeps falling."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.solvers.moves import tied
+from ncmodel.solvers.oracles import Composite
+from ncmodel.solvers.state import Iterate, Run
+from ncmodel.solvers.tolerances import Scale, scrambled, term_slopes
+from ncmodel.solvers.verdicts.descent import Face
+from ncmodel.solvers.verdicts.least_norm import is_small
+from ncmodel.solvers.verdicts.restoration import Restoration
+from ncmodel.solvers.verdicts.spots import Spot, has_constraints
+
+HORIZON = 1e40  # times the length of the first point
+NEAREST_HORIZON = 1e10  # where rounding hides the fall sooner, as in a singular quadratic form
+OVERFLOW = -1e200  # below this value only the constraints are followed
+STRIDES = (100.0, 10.0, 3.0)
+STEADY = 0.9  # of the last fall per decade of distance: a logarithm keeps all of it, and 1 / x**0.1 less
+FAR = 1e6  # times the start: iterates out there may be running away
+WEDGE = 1e-6  # of the objective's terms: what rounding can gain between two nearly parallel constraints
+CORRECTIONS = 30  # steps of conjugate gradients, back to the floor of a valley
+
+
+class Walk(NamedTuple):
+    is_endless: bool
+    lowest: Spot | None = None  # the last feasible point; None if there was none to begin with
+    direction: Array | None = None
+
+
+def is_steady(rates: list[float]) -> bool:
+    """Whether the last falls, each for one decade, have not slackened."""
+    return len(rates) >= 3 and rates[-1] >= STEADY * rates[-2] >= STEADY**2 * rates[-3] > 0
+
+
+class Path:
+    """What a walk from point to point needs: ways back to the constraints and to the floor of a valley."""
+
+    def __init__(self, run: Run[Composite], x: Array) -> None:
+        self.run, self.problem = run, run.problem
+        self.first, self.is_constrained = Spot(run.problem, x), has_constraints(run.problem)
+        home = Scale(run, run.problem.h.project(np.asarray(run.start, float)))
+        floor = np.minimum(home.rows, Scale(run, x).rows) if self.is_constrained else 0.0
+        self.restore = Restoration(home.units, np.nan_to_num(floor))
+
+    def corrected(self, spot: Spot, across: Array, frozen: Array | None = None) -> Spot:
+        """An inexact direction climbs the side of a valley: go back down, at right angles to it."""
+        problem = self.problem
+        if problem.saddles:
+            return spot
+        multipliers = term_slopes(problem, spot.at) if problem.couplings else None
+        for _ in range(3):
+            face = Face(Scale(self.run, spot.x, multipliers, at=spot.at), np.zeros(spot.x.size))
+            steps = [step for step in face.steps(min(spot.x.size - 1, CORRECTIONS), across) if not step.flat]
+            if not steps:
+                break
+            move = steps[-1].move if frozen is None else steps[-1].move * ~frozen
+            lower = self.restore(Spot(problem, problem.h.project(spot.x + move)), frozen)
+            if lower is None or not lower.value < spot.value:
+                break
+            spot = lower
+        return spot
+
+    def noise(self, spot: Spot) -> float:
+        """The change of the value that rounding explains."""
+        shake = tied(self.problem, 4 * EPS * scrambled(spot.x))
+        changes = [abs(Spot(self.problem, spot.x + k * shake).value - spot.value) for k in (1.0, -0.6, 2.3)]
+        return max((change for change in changes if change < math.inf), default=0.0)
+
+    def is_lower(self, far: Spot, here: Spot) -> bool:
+        """By more than rounding explains, in the value or in the constraints."""
+        drop = here.value - far.value
+        if not drop > 0 or far.value < OVERFLOW:
+            return drop > 0
+        if self.is_constrained and not drop > WEDGE * inner(
+            np.abs(far.at.pullback(1.0, None)), np.abs(far.x)
+        ):
+            return False
+        return drop > 10 * self.noise(far)
+
+
+class Ray(Path):
+    """It leaps along the secant of its last two points, so it bends with a curved valley or constraint."""
+
+    def looks_downhill(self, direction: Array) -> bool:
+        """A cheap first test, with no way back onto the constraints."""
+        far = Spot(self.problem, self.problem.h.project(self.first.x + STRIDES[-1] * direction))
+        if not (far.value < self.first.value or self.first.value < OVERFLOW):
+            return False
+        if is_small(self.problem.rows, far.x.size) or not far.violations.any():
+            return True
+        return length(far.violations) <= 1e-2 * length(far.at.pushforward(scrambled(far.x)))
+
+    def follow(self, direction: Array) -> Walk:
+        here = self.restore(self.first)
+        if here is None or math.isnan(here.value) or not 0 < length(direction) < math.inf:
+            return Walk(False)
+        reach = max(length(here.x), 1.0)
+        direction = direction * (reach / length(direction))
+        base, overflowed = here.x - direction, here.value < OVERFLOW
+        rates: list[float] = []
+        while (distance := length(here.x - base)) < HORIZON * reach:
+            leaps = (self._leap(here, stride * direction, rates, overflowed) for stride in STRIDES)
+            if (far := next(filter(None, leaps), None)) is None:
+                if not (distance > NEAREST_HORIZON * reach and is_steady(rates)):
+                    return Walk(False, here, direction)
+                beyond = Spot(self.problem, here.x + STRIDES[0] * direction)
+                return Walk(self.noise(beyond) > rates[-1], here, direction)
+            decades = math.log10(length(far.x - base) / distance)
+            if not decades > 0.1:
+                return Walk(False, here if overflowed else far, direction)
+            overflowed = overflowed or far.value < OVERFLOW
+            rates.append((here.value - far.value) / decades)
+            here, direction = far, far.x - here.x
+        return Walk(overflowed or is_steady(rates), None if overflowed else here, direction)
+
+    def _leap(self, here: Spot, move: Array, rates: list[float], overflowed: bool) -> Spot | None:
+        """A feasible point about that far on, and clearly lower."""
+        far = self.restore(Spot(self.problem, self.problem.h.project(here.x + move)))
+        if far is None or not length(far.x - here.x) > 1e-2 * length(move):
+            return None
+        if overflowed:
+            return None if OVERFLOW < far.value <= math.inf else far
+        expected = STEADY * rates[-1] * math.log10(length(move) / length(here.x) + 1) if rates else 0.0
+        if math.isfinite(far.value) and not here.value - far.value > expected:
+            far = self.corrected(far, move)
+        return far if self.is_lower(far, here) else None
+
+
+def walked(run: Run[Composite], x: Array, direction: Array) -> Walk:
+    """From x. If that is so far out that rounding hides the fall, also from the start through x."""
+    walk = Ray(run, x).follow(direction)
+    start = run.problem.h.project(np.asarray(run.start, float))
+    if walk.is_endless or not length(x) > FAR * (1 + length(start)):
+        return walk
+    whole = Ray(run, start).follow(x - start)
+    return whole if whole.is_endless else walk
+
+
+class Watch:
+    """Says when the iterates have run, or crept, far enough out for a ray to be worth trying."""
+
+    def __init__(self, start: Array) -> None:
+        self.reach = 1 + length(start)
+        self.tested, self.steps = start, 0
+        self.direction = np.zeros(start.size)
+        self._test_at, self._wait, self._plunge = FAR * self.reach, 100.0, math.nan
+        self._value, self._steep = math.nan, 0.0
+
+    def is_steepening(self, iterate: Iterate) -> bool:
+        """Whether the slope has grown far beyond what it was at first, as it does towards a pole."""
+        if not iterate.stationarity < math.inf or iterate.stationarity <= self._steep:
+            return False
+        is_first, self._steep = self._steep == 0, 1e3 * iterate.stationarity
+        return not is_first
+
+    def is_due(self, iterate: Iterate) -> bool:
+        self.steps += 1
+        if iterate.value == self._value:  # a rejected step
+            return False
+        self._value = iterate.value
+        if math.isnan(self._plunge):
+            self._plunge = -1e30 * (abs(iterate.value) + 1)
+        size = length(iterate.x)
+        creeping = self.steps > self._wait and size > max(10 * self.reach, 1.05 * length(self.tested))
+        if not (size > self._test_at or creeping or iterate.value < self._plunge):
+            return False
+        self.direction, self.tested = iterate.x - self.tested, iterate.x
+        self._test_at, self._wait = max(self._test_at, 30 * size), 1.3 * self.steps + 20
+        self._plunge = min(self._plunge, -1e30 * abs(iterate.value))
+        return True
