@@ -13,7 +13,7 @@ from ncmodel.atoms import ATOMS
 from ncmodel.atoms.arithmetic import multiply
 from ncmodel.atoms.elementwise import entr, exp, log, tan
 from ncmodel.atoms.inverses import inv, matrix_frac, tr_inv
-from ncmodel.atoms.layout import concatenate, reshape, stack, transpose, vec
+from ncmodel.atoms.layout import bmat, concatenate, reshape, stack, transpose, vec
 from ncmodel.atoms.maxima import maximum, minimum
 from ncmodel.atoms.means import geo_mean, pnorm
 from ncmodel.atoms.norms import neg, pos
@@ -57,7 +57,7 @@ def reduction(name: str, *settings: str) -> Rule:
 
 
 def of_complex(name: str, of_real: Callable[[Expression], Expression]) -> Rule:
-    return lambda c, e, x: ATOMS[name](x) if getattr(x, "complex_valued", False) else of_real(x)
+    return lambda c, e, x: ATOMS[name](x) if x.complex_valued else of_real(x)
 
 
 NAMED_ALIKE = (
@@ -233,14 +233,24 @@ def von_neumann_entropy(c: Carrier, X: Expression) -> Expression:
     return sum(entr(eigenvalues(X)))
 
 
+def as_real_matrices(*matrices: Expression) -> list[Expression]:
+    """If one is complex, each as [[X, -Y], [Y, X]], which has every eigenvalue twice."""
+    if not any(Z.complex_valued for Z in matrices):
+        return list(matrices)
+    return [bmat([[Z.real, -Z.imag], [Z.imag, Z.real]]) for Z in matrices]
+
+
 @rule("quantum_rel_entr")
 def quantum_relative_entropy(c: Carrier, e: cp.Expression, X: Expression, Y: Expression) -> Expression:
     X = c.symmetric_part(X)
-    divergence: Expression = -von_neumann_entropy(c, X) - vdot(X, MatrixPower(Y, 0.0))
+    first, second = as_real_matrices(X, Y)
+    cross = vdot(first, MatrixPower(second, 0.0)) * (len(X) / len(first))
+    divergence: Expression = -von_neumann_entropy(c, X) - cross
     return divergence
 
 
 @rule("gen_lambda_max")
 def largest_generalised_eigenvalue(c: Carrier, e: cp.Expression, A: Expression, B: Expression) -> Expression:
-    root = MatrixPower(c.symmetric_part(B, enforce=True), -0.5)
-    return lambda_max(root @ c.symmetric_part(A, enforce=True) @ root)
+    A, B = as_real_matrices(c.symmetric_part(A, enforce=True), c.symmetric_part(B, enforce=True))
+    root = MatrixPower(B, -0.5)
+    return lambda_max(root @ A @ root)

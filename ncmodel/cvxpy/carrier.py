@@ -96,6 +96,7 @@ class Carrier:
         self.settings: list[tuple[cp.Expression, Array]] = []  # parameters on which the form depends
         self.implied: list[Constraint] = []  # by the atoms and attributes
         self.odd_powers: list[Constraint] = []  # those of `implied` that nlp=True would drop
+        self.only_bounded: list[str] = []  # the atoms that became a bound, which is exact in a DCP problem
         self.symmetric_parameters: set[Expression] = set()
         self.samples: dict[Expression, Any] = {}
         self.judged: dict[int, object] = {}
@@ -137,8 +138,7 @@ class Carrier:
     def parameter(self, source: cp.Expression, key: int, name: str) -> Parameter:
         """CVXPY has checked the value against the attributes, by its own tolerances."""
         if key not in self.parameters:
-            options = {"complex": True} if source.is_complex() else {}
-            self.parameters[key] = source, Parameter(source.shape, name, **options)
+            self.parameters[key] = source, Parameter(source.shape, name, complex=source.is_complex())
             if source.is_hermitian():
                 self.symmetric_parameters.add(self.parameters[key][1])
         return self.parameters[key][1]
@@ -164,22 +164,24 @@ class Carrier:
                 if node in samples:
                     continue
                 if isinstance(node, Named):
-                    drawn = self.rng.uniform(0.1, 0.9, node.shape)
-                    is_symmetric = node.symmetric or node in self.symmetric_parameters
-                    samples[node] = (drawn + drawn.mT) / 2 if is_symmetric and node.ndim > 1 else drawn
+                    re, im = self.rng.uniform(0.1, 0.9, (2, *node.shape))
+                    drawn = node.structured(re + 1j * im if node.complex_valued else re)
+                    is_declared = node in self.symmetric_parameters and node.ndim > 1
+                    samples[node] = (drawn + drawn.mT.conj()) / 2 if is_declared else drawn
                 else:
                     value = None if node.opaque else node.evaluate_data(*map(samples.__getitem__, node.args))
                     samples[node] = np.full(node.shape, np.nan) if value is None else value
         return as_array(samples[root])
 
     def symmetric_part(self, X: Expression, enforce: bool = False) -> Expression:
-        """With `enforce`, X must equal it, as CVXPY asks of a matrix whose eigenvalues are taken."""
+        """Hermitian if X is complex. With `enforce`, X must equal it, as CVXPY asks before eigenvalues."""
         value = self.sample(X)
-        gaps, size = np.abs(value - value.T), np.abs(value).max()
+        gaps, size = np.abs(value - value.T.conj()), np.abs(value).max()
         if (gaps <= SYMMETRIC * size).all():
             return X
-        rows, columns = np.nonzero(np.triu(~(gaps <= ROUNDING * size), 1))
+        rows, columns = np.nonzero(np.triu(~(gaps <= ROUNDING * size)))
+        mirrored = X.H if X.complex_valued else X.T
         if enforce and rows.size:
-            self.implied.append(X[rows, columns] == X[columns, rows])
-        part: Expression = (X + X.T) / 2
+            self.implied.append(X[rows, columns] == mirrored[rows, columns])
+        part: Expression = (X + mirrored) / 2
         return part

@@ -19,8 +19,8 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.text import printable
 
-SIGNS = ("nonneg", "nonpos", "pos", "neg")
-SYMMETRIES = ("symmetric", "PSD", "NSD")
+ENTRYWISE = ("nonneg", "nonpos", "pos", "neg", "complex", "imag")
+SYMMETRIES = ("symmetric", "hermitian", "PSD", "NSD")
 Bounds = list[Expression | None]
 
 
@@ -48,7 +48,7 @@ class Unknown:
         return self.ours
 
     def build(self, bounds: Bounds) -> Expression:
-        return self.declare(self.theirs.shape, bounds, (*SIGNS, *SYMMETRIES, "complex", "hermitian"))
+        return self.declare(self.theirs.shape, bounds, (*ENTRYWISE, *SYMMETRIES))
 
     def packed(self, value: Any) -> Array:
         """Our variable's value, from CVXPY's."""
@@ -73,17 +73,6 @@ class Unknown:
         self.theirs.save_value(value, self.theirs.sparse_idx is not None)
 
 
-class Imaginary(Unknown):
-    def build(self, bounds: Bounds) -> Expression:
-        return self.declare(self.theirs.shape, bounds, ()) * 1j
-
-    def packed(self, value: Any) -> Array:
-        return as_array(value).imag
-
-    def unpacked(self, stored: Array) -> Any:
-        return 1j * stored
-
-
 class Sparse(Unknown):
     """Only the entries of a sparsity pattern, or of the diagonal, are stored."""
 
@@ -93,7 +82,7 @@ class Sparse(Unknown):
         self.places = np.nonzero(np.broadcast_to(np.eye(shape[-1]), shape)) if pattern is None else pattern
         self.places = tuple(map(np.asarray, self.places))
         taken = [b if b is None or not b.shape else broadcast_to(b, shape)[self.places] for b in bounds]
-        entries = self.declare(self.places[0].shape, taken, (*SIGNS, "complex"))
+        entries = self.declare(self.places[0].shape, taken, ENTRYWISE)
         if self.is_diagonal:
             return diag(entries)
         return Scatter(entries, np.ravel_multi_index(self.places, shape), shape)
@@ -117,7 +106,7 @@ class SymmetricStack(Unknown):
         self.slots[self.triangle] = self.slots.T[self.triangle] = np.arange(n * (n + 1) // 2)
         if self.theirs.is_complex():
             raise NotCarried(f"{printable(self.theirs.name())} is a stack of complex matrices: declare each.")
-        node = self.declare((*stack, n * (n + 1) // 2), [None, None], SIGNS)[..., self.slots]
+        node = self.declare((*stack, n * (n + 1) // 2), [None, None], ENTRYWISE)[..., self.slots]
         pairs = zip((">=", "<="), bounds, strict=True)
         self.constraints = [
             Constraint(sense, node, end, warn=False) for sense, end in pairs if end is not None
@@ -157,6 +146,6 @@ def unknown_for(variable: cp.Variable, carry: Callable[[cp.Expression], Expressi
             bounds[k] = Constant(as_array(end))
     if attributes["diag"] or variable.sparse_idx is not None:
         return Sparse(variable, bounds)
-    if variable.ndim > 2 and any(attributes[name] for name in (*SYMMETRIES, "hermitian")):
+    if variable.ndim > 2 and any(attributes[name] for name in SYMMETRIES):
         return SymmetricStack(variable, bounds)
-    return (Imaginary if attributes["imag"] else Unknown)(variable, bounds)
+    return Unknown(variable, bounds)

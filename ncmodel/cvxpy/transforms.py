@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import cvxpy as cp
+from cvxpy.reductions.dcp2cone.canonicalizers.suppfunc_canon import suppfunc_canon
 
 from ncmodel.atoms.maxima import max_over
 from ncmodel.atoms.powers import inv_pos
@@ -11,9 +14,12 @@ from ncmodel.cvxpy.atoms import WRAPS, rule
 from ncmodel.cvxpy.carrier import Carrier, fitted, kind_of, operands, upward
 from ncmodel.cvxpy.constraints import carried
 from ncmodel.cvxpy.errors import NotCarried
+from ncmodel.errors import CurvatureError
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable
+from ncmodel.problem import Problem
+from ncmodel.statement import Minimize
 
 # f(s x) = s f(x) for s > 0: in all the arguments together, and in any one factor.
 HOMOGENEOUS = {
@@ -74,7 +80,7 @@ def perspective(c: Carrier, e: cp.Expression) -> Expression:
     for node in upward([e.f], {}):
         kind, parts = kind_of(node), operands(node)
         moving = [id(part) in scaled for part in parts]
-        if isinstance(node, cp.Variable):
+        if isinstance(node, cp.Variable) or kind == "perspective":
             scaled[id(node)] = c(node)
         elif node.args and not parts:
             raise NotCarried(f"CVXPY's {kind} cannot be carried over to ncmodel inside a perspective.")
@@ -93,25 +99,29 @@ def perspective(c: Carrier, e: cp.Expression) -> Expression:
 
 @rule("indicator")
 def indicator(c: Carrier, e: cp.Expression) -> Expression:
-    constraints = stated(c, e.args)
-    c.implied += constraints
+    c.implied.extend(stated(c, e.args))
     return Constant(0.0)
 
 
 @rule("PartialProblem")
 def partial_problem(c: Carrier, e: cp.Expression) -> Expression:
-    """Its variables join the problem's. `Translation` checks that it is pushed the way that it optimises."""
+    """Its variables join the problem's."""
     (inner,) = e.args
-    constraints = stated(c, inner.constraints)
-    c.implied += constraints
+    c.only_bounded.append("partial_optimize")
+    c.implied.extend(stated(c, inner.constraints))
     return c(inner.objective.expr)
 
 
 @rule("SuppFuncAtom")
 def support_function(c: Carrier, e: cp.Expression, direction: Expression) -> Expression:
-    """The set's variable has a meaning only inside, so it gets a carrier of its own."""
-    inside = Carrier(c.rules, c.nlp)
-    x, constraints = inside(e._parent.x), stated(inside, e._parent.constraints)
-    if len(inside.unknowns) > 1 or not isinstance(x, Variable):
-        raise NotCarried("CVXPY's suppfunc is carried over to ncmodel only for a set in one plain variable.")
-    return max_over(x, vdot(direction.T, x.T), constraints + inside.implied)
+    """A `max_over` where that takes the set. Otherwise CVXPY's bound on it, from conic duality."""
+    inside = Carrier(c.rules, c.nlp)  # the set's variable has no meaning outside
+    x, constraints = inside(e._parent.x), stated(inside, e._parent.constraints) + inside.implied
+    if isinstance(x, Variable):
+        with contextlib.suppress(CurvatureError):
+            Problem(Minimize(0.0), [max_over(x, vdot(Variable(x.shape), x), constraints) <= 1]).compile()
+            return max_over(x, vdot(direction.T, x.T), constraints)
+    bound, conditions = suppfunc_canon(e, e.args)
+    c.only_bounded.append("suppfunc")
+    c.implied.extend(stated(c, conditions))
+    return c(bound)

@@ -31,8 +31,8 @@ class Translation:
         objective, constraints = theirs.objective, theirs.constraints
         roots = [objective.expr, *(arg for constraint in constraints for arg in constraint.args)]
         with collector_paused():
-            kinds = set(map(kind_of, upward(roots, {})))
-            self.carrier = carrier = Carrier(RULES, nlp or not kinds.isdisjoint(OF_NLP))
+            nlp = nlp or not OF_NLP.isdisjoint(map(kind_of, upward(roots, {})))
+            self.carrier = carrier = Carrier(RULES, nlp)
             goal = (Maximize if isinstance(objective, cp.Maximize) else Minimize)(carrier(objective.expr))
             self.links = [(e, carried(carrier, e)) for e in {id(e): e for e in constraints}.values()]
             self.problem = Problem(
@@ -41,9 +41,9 @@ class Translation:
         for e, link in self.links:
             if e.label is not None and link.ours:
                 self.problem.constraint_dict[e.label] = link.ours if len(link.ours) > 1 else link.ours[0]
-        if "PartialProblem" in kinds and not self.follows_rules(theirs):
+        if carrier.only_bounded and not self.follows_rules(theirs):
             raise NotCarried(
-                "CVXPY's partial_optimize is carried over to ncmodel only in a problem that is DCP."
+                f"This {carrier.only_bounded[0]} is carried over to ncmodel only in a DCP problem."
             )
 
     def follows_rules(self, theirs: cp.Problem) -> bool:
