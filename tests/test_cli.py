@@ -92,7 +92,7 @@ def test_starts_find_the_better_minimum(run):
 def test_plan_and_check(run):
     assert strict(run("plan", "--json")[1]) == nc.load("m.ncm").compile().to_dict()
     assert run("plan")[:2] == (0, f"{nc.load('m.ncm').compile()}\n")
-    assert run("check")[:2] == (0, "m.ncm: ok. 2 unknowns, 3 constraints, solver AIP.AL (quasi-newton).\n")
+    assert run("check")[:2] == (0, "m.ncm: ok. 2 unknowns, 3 constraints, solver AIP.AL (interior).\n")
     for fault in ("minimize smooth(abs(x))", "minimize x^2\noption time_limt = 1"):
         status, _, err = run("check", model=f"var x\n{fault}")
         assert status == 2 and err.startswith("error: m.ncm:")

@@ -60,11 +60,10 @@ def run_with_entropy_in_h(
     form: CompositeForm, moved: Moved, solver: str, run: Run[Any], limits: Limits
 ) -> Solution:
     """The entropy's gradient then goes back to f, which leaves the bounds' duals."""
-    solution = registry.run_method(
-        solver, "fast", replace(run, problem=form.with_entropy_in_h(moved)), limits
-    )
+    run = replace(run, problem=form.with_entropy_in_h(moved))
+    solution = registry.run_method(solver, "fast", run, limits)
     iterate = solution.iterate
-    if iterate.subgradient is not None:
+    if iterate.subgradient is not None and run.problem.h is moved.h:  # the interior engine leaves it in f
         iterate.subgradient = iterate.subgradient.copy()
         iterate.subgradient[moved.entries] -= moved.entropy.gradient(iterate.x[moved.entries])
     return solution

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +45,15 @@ class HessianParts(NamedTuple):
     upper: Any  # the upper triangle
     factors: Any  # long rows, whose squares would be dense
     weights: Array
+
+
+class Work(NamedTuple):
+    """Estimates from sizes, not from a clock, so that a solve repeats exactly."""
+
+    gradient: float  # microseconds
+    dense: float  # the multiplications in products with dense matrices
+    sparse: float  # about the number of other entries in the Jacobians
+    is_opaque: bool  # a term is a black box, whose Hessian takes two gradients for each variable
 
 
 class Expansion(Protocol):
@@ -85,6 +95,7 @@ class Coupling:
     convex: Callable[[], bool] = lambda: False  # whether outer(g(x)) is proved convex; may be slow
     matrix: Callable[[], Any] = lambda: None  # the dense or sparse Jacobian of an affine map, if it is cheap
     row_name: Callable[[int], str] | None = None  # where several constraints were merged: the owner of a row
+    is_domain: bool = False  # it says g >= 0 for the arguments of atoms, which have no value otherwise
 
 
 @dataclass(frozen=True)
@@ -183,6 +194,16 @@ class Composite:
     derivatives: Callable[[], Derivatives | None] = lambda: None
     on_manifold: OnManifold | None = None
     facts: Facts = Facts()
+    work: Callable[[], Work | None] = lambda: None
+    quadratic: bool = False  # f is a polynomial of degree at most 2
+    # The same problem with the domains of its atoms as one more coupling. Its
+    # `derivatives` are at hand also where the Hessian is sparse but for a few long rows.
+    with_domains: Callable[[], Composite | None] = lambda: None
+
+    @cached_property
+    def prepared(self) -> dict[str, object]:
+        """What an engine has worked out for this problem, whatever the start, by the engine's name."""
+        return {}
 
     @property
     def rows(self) -> int:

@@ -19,6 +19,7 @@ from ncmodel.compiler.curvature.constants import constants
 from ncmodel.compiler.curvature.verdict import part_is_convex
 from ncmodel.compiler.derivatives.affine import affine_matrix
 from ncmodel.compiler.derivatives.design import design_matrix
+from ncmodel.compiler.lower.domains import with_domains
 from ncmodel.compiler.lower.facts import facts
 from ncmodel.compiler.lower.form import Features, Lowered
 from ncmodel.compiler.lower.kernels.memo import Memo
@@ -26,6 +27,7 @@ from ncmodel.compiler.lower.matrices import Matrices
 from ncmodel.compiler.lower.oracles import Oracle, RememberingOracle, restriction, saddle
 from ncmodel.compiler.lower.squares import few_squares, least_squares
 from ncmodel.compiler.lower.start import Starter
+from ncmodel.compiler.lower.work import work_of
 from ncmodel.compiler.model.couplings import Group, grouped
 from ncmodel.compiler.model.records import Model, Part
 from ncmodel.compiler.model.terms import written_as
@@ -74,7 +76,9 @@ class CompositeForm(Lowered):
             symmetrize=self.layout.symmetrize,
             facts=facts(model.objective, maps, domain),
             hessian_product=self.oracle.hessian_product,
-            derivatives=Matrices(self.oracle),
+            derivatives=(matrices := Matrices(self.oracle)),
+            quadratic=smooth.degree <= 2,
+            work=functools.cache(functools.partial(work_of, self.oracle.roots)),
             on_manifold=None if maps is None or saddles or absorbed.moved else self.on_manifold(maps, memo),
         )
         self.signature = (
@@ -92,6 +96,8 @@ class CompositeForm(Lowered):
             for i, s in zip(model.inner_maxima, saddles, strict=True)
         }
         self.starter = Starter(roots, self.layout, self.h, model.auxiliaries, held)
+        with_rows = functools.partial(with_domains, self.problem, matrices, self.starter.restricted, domain)
+        self.problem = replace(self.problem, with_domains=functools.cache(with_rows))
         is_tangled = any(isinstance(node, Recurrence) and node.is_tangled for node in self.starter.atoms)
         if is_tangled or self.problem.on_manifold:
             self.convexity.known = False
@@ -158,6 +164,7 @@ class CompositeForm(Lowered):
             few_squares=lambda: None,
             hessian_product=evaluate.hessian_product,
             derivatives=Matrices(evaluate),
+            quadratic=False,
         )
 
     def start(self, values: Mapping[Variable, Any], rng: np.random.Generator, scatter: bool) -> Any:

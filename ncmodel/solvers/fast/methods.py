@@ -6,7 +6,7 @@ import math
 from functools import partial
 
 from ncmodel.errors import SolverError
-from ncmodel.solvers.fast import choice, engines, on_manifold
+from ncmodel.solvers.fast import choice, on_manifold
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Method, Run, Steps
@@ -25,7 +25,10 @@ def _maxima(problem: Composite) -> list[str]:
 
 def check(solver: str, problem: Composite) -> None:
     """Refuse a problem with parts that the solver has no place for."""
-    maxima, others = _maxima(problem), [each for each in problem.couplings if each.kind != "max"]
+    maxima, others = (
+        _maxima(problem),
+        [each for each in problem.couplings if each.kind != "max" and not each.is_domain],
+    )
     suffix = ".S" if maxima else ""
     if maxima and not solver.endswith(".S"):
         remedy = "AIP.AL.S" if others else "AIPP.S"
@@ -47,9 +50,7 @@ def steps(solver: str, run: Run[Composite]) -> Steps:
         smoothing.aim_at_directional(
             run, smoothing.DIRECTIONAL.check("directional", run.options["directional"])
         )
-    if on_manifold.applies(run.problem, run.engine):
-        return on_manifold.steps(run, engines.steps)
-    return engines.steps(run, hold_multipliers=solver.startswith("AIP.QP"))
+    return choice.steps(run, hold_multipliers=solver.startswith("AIP.QP"))
 
 
 def parameters(solver: str, problem: Composite) -> dict[str, float]:
@@ -102,7 +103,7 @@ METHODS = {
         partial(parameters, solver),
         guarantee,
         partial(first_values, solver),
-        choice.first_engine,
+        partial(choice.first_engine, hold_multipliers=solver.startswith("AIP.QP")),
     )
     for solver in SOLVERS
 }

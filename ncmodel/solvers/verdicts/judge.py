@@ -44,10 +44,15 @@ class Judge:
     """`method` solves the problem, and `descend` any smooth function on a set."""
 
     def __init__(self, run: Run[Composite], method: Solve, descend: Solve) -> None:
-        self.run, self.problem, self.method, self.descend = run, run.problem, method, descend
+        self.run, self.method, self.descend = run, method, descend
         self.watch = Watch(np.asarray(run.start, float))
         self.first_value = math.nan
         self.finding: Finding | None = None  # of the search for a feasible point from the start
+
+    @property
+    def problem(self) -> Composite:
+        """A method may add the domains of the atoms to it."""
+        return self.run.problem
 
     def steps(self) -> Steps:
         run, tolerances = self.run, self.run.tolerances
@@ -85,7 +90,7 @@ class Judge:
                     claim: Outcome = finished.value
                     return claim
                 finally:
-                    self.run.running = run.running
+                    self.run.running, self.run.problem = run.running, run.problem
                 yield iterate
                 if not math.isfinite(self.first_value):
                     self.first_value = iterate.value

@@ -1,0 +1,1 @@
+"""The interior engine: Newton steps on barrier problems, with one factorisation each."""

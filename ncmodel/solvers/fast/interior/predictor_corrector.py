@@ -1,0 +1,152 @@
+"""Mehrotra's predictor-corrector method, for a convex quadratic objective under linear rows and cones.
+
+The model is exact, so there is no line search, and z need not lie within its bounds until the end.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, Residuals, State
+from ncmodel.solvers.fast.interior.program import Point
+from ncmodel.solvers.fast.interior.progress import Distance, Ending, Stage, Stages, greatest
+
+TO_BOUNDARY = 0.995
+FLOOR = 1e-12  # the regularisation of the factors, relative to the ratio of dual to primal sizes
+PATIENCE = 25  # steps without a tenth less error
+FAR = 1e4  # a bound this many times further off than the typical one has no say in the start
+
+
+class PredictorCorrector:
+    def __init__(self, newton: Newton, z: Array) -> None:
+        self.newton, program = newton, newton.program
+        point, self.distance = self.expand_at(z), Distance(program.weight)
+        newton.set_jacobian(point.jacobian())
+        self.curvature = point.hessian(1.0, np.zeros(point.rows.size))
+        self.lower, self.factors = (
+            program.hessian.matrix(self.curvature.lower),
+            program.factors.matrix(self.curvature.factors),
+        )
+        self.upper, self.diagonal = self.lower.T, self.lower.diagonal()
+        self.is_linear = not (self.curvature.lower.any() or self.curvature.weights.any())
+        self.floor = FLOOR
+        self.is_fixed = False  # with no bounds and no cones, the first factors serve every step
+
+    def measure(self, state: State) -> tuple[Residuals, float, Array]:
+        """The residuals, the value and the gradient."""
+        move, gradient = state.z - self.origin, self.gradient
+        if not self.is_linear:
+            gradient = gradient + self.lower @ move + self.upper @ move - self.diagonal * move
+            if self.curvature.weights.size:
+                gradient += (self.curvature.weights * (self.factors @ move)) @ self.factors
+        residuals = self.newton.residuals(state, gradient, self.rows + self.newton.matrix @ move)
+        return residuals, self.value + inner(gradient + self.gradient, move) / 2, gradient
+
+    def expand_at(self, z: Array) -> Point:
+        point = self.newton.program(z)
+        self.origin, self.value, self.gradient, self.rows = z, point.value, point.gradient(), point.rows
+        return point
+
+    def predictor(self, state: State, residuals: Residuals, accuracy: float) -> State:
+        """Factorise, with more regularisation if the factors prove unsound, and step towards mu = 0."""
+        newton = self.newton
+        newton.load(state, self.curvature)
+        target = newton.target(0.0)
+        sizes = [
+            max(length(v) / math.sqrt(v.size or 1), 1e-3) for v in (state.z, np.append(state.y, state.w))
+        ]
+        ratio = min(max(sizes[1] / sizes[0], 1e-6), 1e6)
+        best: tuple[State, float] | None = None
+        is_factorised, self.is_fixed = self.is_fixed, not newton.degree
+        while True:
+            if is_factorised or newton.system.factorise(
+                newton.diagonal, self.floor * ratio, self.floor / ratio
+            ):
+                step, error = newton.step(residuals, target, accuracy)
+                if error <= 1e3 * accuracy or (best is not None and error > best[1] / 2 and error < math.inf):
+                    return step
+                best = (step, error) if error < math.inf else best
+                if best is not None and newton.system.excess() == 0:
+                    return step
+            if self.floor > 1e-5:
+                raise Breakdown
+            self.floor, is_factorised = 100 * self.floor, False
+
+    def cold_start(self) -> State:
+        """One full step from the middle of the cones, then Mehrotra's shift back inside."""
+        newton, z = self.newton, self.origin
+        gaps = newton.gaps(z, self.rows)
+        typical = max(1.0, greatest(self.rows), float(np.median(np.abs(gaps))) if gaps.size else 0.0)
+        is_far = np.zeros(gaps.size, bool)
+        is_far[: newton.bounds] = gaps[: newton.bounds] > FAR * typical
+        s = np.where(is_far, gaps, newton.identity)
+        state = State(z, np.zeros(newton.program.equalities), s, newton.identity / np.maximum(s, 1.0))
+        residuals = self.measure(state)[0]
+        state = state.moved(self.predictor(state, residuals, 1e-8 * self.size(residuals)), 1.0, 1.0)
+        is_far &= state.s > FAR * typical / 2
+        near = newton.identity * ~is_far
+        if not near.any():
+            return state._replace(w=1 / state.s)
+        s, w = (
+            v + near * max(-1.5 * float(newton.least(v)[~is_far].min()), 1e-2) for v in (state.s, state.w)
+        )
+        product = inner(s * ~is_far, w)
+        s, w = s + near * product / (2 * inner(near, w)), w + near * product / (2 * inner(near, s))
+        return state._replace(s=s, w=np.where(is_far, product / near.sum() / s, w))
+
+    def warm_start(self, last: State) -> State:
+        """The last answer, moved inside by about as much as it is now wrong."""
+        residuals = self.measure(last)[0]
+        primal, dual = max(greatest(residuals.rows), greatest(residuals.gaps)), greatest(residuals.dual)
+        sizes = [max(length(v) / math.sqrt(v.size or 1), 1e-3) for v in (last.s, last.w)]
+        share = max(primal / sizes[0], dual / sizes[1]) / 10
+        if share > 1:
+            return self.cold_start()
+        inwards = min(max(share, 1e-9), 0.1) * self.newton.identity
+        return last._replace(s=last.s + sizes[0] * inwards, w=last.w + sizes[1] * inwards)
+
+    def size(self, residuals: Residuals) -> float:
+        return max(map(greatest, residuals))
+
+    def stages(self, state: State) -> Stages:
+        newton, least, idle = self.newton, math.inf, 0
+        while idle < PATIENCE:
+            residuals, value, gradient = self.measure(state)
+            move = state.z - self.origin
+            # H squares the condition of a least-squares term, so a long way off the expansion loses digits.
+            if EPS * (inner(self.diagonal * move, move) + abs(self.value)) > 1e-12 * abs(value):
+                self.expand_at(state.z)
+                residuals, value, gradient = self.measure(state)
+            yield Stage(state, error := self.distance(state, residuals, value, gradient))
+            mu, size = newton.mu(state), self.size(residuals)
+            merit = max(size, mu)
+            least, idle = (merit, 0) if merit < 0.9 * least else (least, idle + 1)
+            if error < 1e-9 or merit > 1e15 * least:
+                break
+            accuracy = max(1e-3 * min(max(size, min(mu, 1e-9)), 1e-3), 1e-14)
+            step = self.predictor(state, residuals, accuracy)
+            if newton.degree:
+                wanted = newton.predicted_mu(step)
+                if newton.scalings and error < 1 and not idle:
+                    # Off the central path, s and w of a cone are aligned only to sqrt(mu).
+                    step = newton.step(residuals, newton.target(mu), accuracy)[0]
+                else:
+                    step = self.corrected(residuals, wanted, step, accuracy)
+            primal, dual = newton.reach(
+                step, TO_BOUNDARY if newton.scalings else max(TO_BOUNDARY, 1 - min(error * 1e-7, 1) ** 0.5)
+            )
+            if not self.is_linear:
+                primal = dual = min(primal, dual)
+            state = state.moved(step, primal, dual)
+        return Ending.STALLED
+
+    def corrected(self, residuals: Residuals, mu: float, predictor: State, accuracy: float) -> State:
+        newton = self.newton
+        step = newton.step(residuals, newton.target(mu, predictor), accuracy)[0]
+        if (reach := min(newton.reach(step))) < 0.1:  # a predictor that is blocked early foretells nothing
+            plain = newton.step(residuals, newton.target(max(mu, 0.3 * newton.mu(newton.state))), accuracy)[0]
+            return plain if min(newton.reach(plain)) > 2 * reach else step
+        return step
