@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ncmodel.compiler.dispatch import SOLVERS, VARIANTS, known_name
+from ncmodel.compiler.dispatch import SOLVERS, VARIANTS, default_variant, known_name
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.pipeline import Compiler
 from ncmodel.compiler.plan import Plan
@@ -63,6 +63,7 @@ class Problem(Statement):
         with self._located():
             plan, lowered, _ = self._compile(solver, variant)
             check_method_options(plan, lowered, self._method_options())
+            plan._options = self._method_options()
             plan._request(Settings(engine=self.options.get("engine") if engine is None else engine).engine)
             plan._name(self.constraint_dict)
             return plan
@@ -73,9 +74,8 @@ class Problem(Statement):
     def _compile(self, solver: str | None, variant: str | None) -> tuple[Plan, Lowered, Compiler]:
         solver = self.options.get("solver") if solver is None else solver
         solver = None if solver is None else known_name("solver", solver, SOLVERS)
-        variant = known_name(
-            "variant", self.options.get("variant", "fast") if variant is None else variant, VARIANTS
-        )
+        variant = self.options.get("variant", default_variant(solver)) if variant is None else variant
+        variant = known_name("variant", variant, VARIANTS)
         stated = [self.objective, *self.constraints]
         if self._compiler is None or self._compiler[0] != stated:
             self.constraints = as_constraints(self.constraints)

@@ -9,9 +9,19 @@ from ncmodel.compiler.lower.form import Features
 from ncmodel.errors import SolverError
 
 SPECTRAL = ("AICG", "D.AICG")
-SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S", *SPECTRAL)
+SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S", *SPECTRAL, "CG")
 VARIANTS = ("fast", "static", "relaxed")
 ENGINES = ("quasi-newton", "newton", "interior", "proximal-gradient", "factored", "acg")
+
+VARIANT_MEANINGS = {
+    "fast": "the thesis's problem form and certificate, around other engines than its algorithms",
+    "static": "the thesis's algorithm, with steps fixed by the bounds",
+    "relaxed": "the thesis's adaptive algorithm",
+}
+
+
+def default_variant(solver: str | None) -> str:
+    return "static" if solver == "CG" else "fast"
 
 
 def known_name(kind: str, name: Any, known: tuple[str, ...]) -> str:
@@ -35,6 +45,8 @@ def obstacle(solver: str, variant: str, has: Features) -> str:
         )
     if solver == "AIP.AL.S" and variant != "fast":
         return "it has only the fast variant"
+    if solver == "CG" and variant != "static":
+        return "it has only the static variant"
     if has.maximum and not solver.endswith(".S"):
         return f"it cannot take the max term {has.maximum}"
     if solver.startswith("AIP.AL") or (solver == "AIP.QP.S" and variant == "fast"):
@@ -43,7 +55,7 @@ def obstacle(solver: str, variant: str, has: Features) -> str:
         return f"it cannot take the nonlinear constraint {has.nonlinear}"
     if has.lifted and solver != "AIP.QP.S":
         return f"it cannot take the lifted term {has.lifted}"
-    if has.linear and solver.startswith("AIPP"):
+    if has.linear and solver.startswith(("AIPP", "CG")):
         return f"it cannot take the constraint {has.linear}, which is not absorbed"
     return ""
 
@@ -76,10 +88,13 @@ def dispatch(
     solver = requested or usual
     if blocked := obstacle(solver, variant, has):
         remedy = f"use {usual}" if not obstacle(usual, variant, has) else "use variant='fast'"
+        if solver == "CG" and not obstacle(solver, "static", has):
+            remedy = "leave the variant out"
         raise SolverError(f"{solver} ({variant}) cannot solve this model: {blocked}. Instead, {remedy}.")
     reasons = [f"{solver}: {reason}." if solver == usual else f"{solver}: requested, in place of {usual}."]
+    reasons.append(f"The {variant} variant is {VARIANT_MEANINGS[variant]}.")
     passed_over: dict[str, list[str]] = {}
-    for other in SOLVERS:
+    for other in SOLVERS[:-1]:  # CG is never a candidate, only a request
         if (has_singular_values or other not in SPECTRAL) and (why := obstacle(other, variant, has)):
             passed_over.setdefault(why, []).append(other)
     return solver, reasons + [f"Not {', '.join(names)}: {why}." for why, names in passed_over.items()]

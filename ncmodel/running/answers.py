@@ -42,6 +42,7 @@ def result_of(
         message = clash_message(lowered, solution.clash, labelled)
     elif lowered.model.contradiction:
         message = contradiction_message(lowered.model, labelled)
+    message = f"{message} {lowered.caveats(job.solver, job.variant, job.settings.options)}".strip()
     point = {} if status in NO_POINT else lowered.point(iterate)
     return Result(
         status,

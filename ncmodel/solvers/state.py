@@ -136,6 +136,7 @@ class Choice(NamedTuple):
     reason: str
 
 
+NO_BOUND = "Only the certificate holds"  # how a guarantee without a bound begins
 ACG = "the thesis's method solves each prox subproblem by accelerated composite gradient steps"
 
 
@@ -156,9 +157,11 @@ class Method:
     options: Mapping[str, str] = field(default_factory=dict)  # each name, with what it sets
     # For the plan: the parameters that it would use. Raises `SolverError` if it cannot take the problem.
     parameters: Callable[[Any], dict[str, float]] = lambda problem: {}
-    # For the plan: the complexity bound, or the assumption that could not be shown.
-    guarantee: Callable[[Any], str] = lambda problem: "Only the certificate holds."
+    # For the plan, from the problem and the options: the complexity bound, or why none applies.
+    guarantee: Callable[[Any, Mapping[str, Any]], str] = lambda problem, options: f"{NO_BOUND}."
     # For the plan: parameters that are measured at the start, at the cost of a few gradients.
     first_values: Callable[[Run[Any]], dict[str, float]] = lambda run: {}
     # The engine that starts on a problem, given the one asked for. Raises `SolverError` if that cannot run.
     engine: Callable[[Any, str | None], Choice] = partial(only_engine, "acg", ACG)
+    # What the bound takes for granted about the method itself, with these options.
+    assumes: Callable[[Mapping[str, Any]], list[str]] = lambda options: []

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from ncmodel.atoms.arithmetic import Multiply
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import QuadForm
 from ncmodel.compiler.curvature.ranges import Ranges, moving
+from ncmodel.compiler.curvature.semidefinite import Term, sum_is_semidefinite
 from ncmodel.compiler.derivatives.affine import affine_matrix
 from ncmodel.compiler.model.layout import Layout
 from ncmodel.compiler.model.terms import variables_of
@@ -24,7 +27,7 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import ZERO, Interval, scaled
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.tape import Tape
-from ncmodel.linalg.definite import is_semidefinite, shows_negative
+from ncmodel.linalg.definite import shows_negative
 from ncmodel.linalg.extremes import largest_eigenvalue, written_out
 
 SMALL = 64  # unknowns: no shortcut to a no is needed
@@ -99,6 +102,7 @@ class Side:
                 seeds += [node.pullback(k, bar, args, None) for k in moving(node)]
         parts = []
         for x, direction, part in zip(self.variables, directions, trace.pullback(seeds), strict=True):
+            part = np.zeros(x.shape) if part is None else part
             parts.append(symmetrised(x, part + self.diagonal[x] * direction if x in self.diagonal else part))
         return np.concatenate([part.ravel() for part in parts])
 
@@ -147,49 +151,92 @@ class Side:
                 return False
         return not shows_negative(lambda vector: -self(vector), self.size)
 
-    def is_nonpositive(self) -> bool:
+    def is_nonpositive(self, ranges: Ranges) -> bool:
         """True only if a factorisation or the signs of the terms show it."""
         if not self.may_be_nonpositive():
             return False
         if not self.outputs or (self.only_falls and not self.top):
             return True
-        matrix = self.assembled()
-        if matrix is None and self.size * self.work() <= MOST_WORK:
-            matrix = written_out(self, self.size)
-        return matrix is not None and is_semidefinite(matrix, -1)
+        terms = self.negated_terms()
+        if terms is None:
+            return False
+        radii = np.concatenate([half_widths(x, ranges) for x in self.variables])
+        if any(x.symmetric for x in self.variables):  # tied entries would give a null space
+            ties = sp.block_diag([free_entries(x) for x in self.variables], format="csr")
+            terms = [term._replace(left=term.left @ ties, right=term.right @ ties) for term in terms]
+            radii = ties.T @ radii
+        return sum_is_semidefinite(terms, radii)
 
     def work(self) -> float:
         tape = Tape(self.outputs, self.variables)
         entries = sum(getattr(data, "size", 0) for data in tape.fixed)
         return float(2 * entries + sum(CALL + node.size for _, node, _, _ in tape.steps) + 20 * self.size)
 
-    def assembled(self) -> Any:
-        """The matrix, from the explicit Jacobians of the affine nodes; None where that does not pay."""
-        if self.size <= SMALL // 2 or any(x.symmetric for x in self.variables):
-            return None
-        terms = [(node, node, diagonal_matrix(weight, node)) for node, weight in self.squares]
+    def negated_terms(self) -> list[Term] | None:
+        """From the explicit Jacobians of the affine nodes, or else from products; None if too costly."""
+        layout, identity = Layout(self.variables), sp.eye_array(self.size, format="csr")
+        own = [np.broadcast_to(self.diagonal.get(x, 0.0), x.shape).ravel() for x in self.variables]
+        terms = [
+            Term(identity, sp.diags_array(-part, format="csr"), identity, is_convex)
+            for part, is_convex in by_sign(np.concatenate(own))
+        ]
+        unwritten: list[tuple[Side, Term]] = []
+        for node, weight in self.squares:
+            jacobian = affine_matrix(node, layout)
+            for part, is_convex in by_sign(weight):
+                term = Term(jacobian, diagonal_matrix(-part, node), jacobian, is_convex)
+                if jacobian is None or is_too_dense(*term[:3]):
+                    unwritten.append((self.only(squares=[(node, part)]), term._replace(is_rounded=True)))
+                else:
+                    terms.append(term)
         for node, bar in self.products:
-            a, b = node.args[0], node.args[-1]
+            a, b, middle = node.args[0], node.args[-1], None
             if isinstance(node, QuadForm) and not is_operator(matrix := fixed(node, b)):
-                terms.append((a, a, 2 * float(bar) * matrix))
+                b, middle = a, -2 * float(bar) * matrix
             elif a.shape == b.shape and (
                 isinstance(node, Multiply) or (isinstance(node, MatMul) and not node.shape)
             ):
-                terms.append((a, b, diagonal_matrix(2 * bar, a)))
-            else:
-                return None
-        layout, parts = Layout(self.variables), []
-        for a, b, middle in terms:
-            left = affine_matrix(a, layout)
-            right = left if a is b else affine_matrix(b, layout)
+                middle = diagonal_matrix(-2 * bar, a)
+            left, right = (None if middle is None else affine_matrix(side, layout) for side in (a, b))
+            is_convex = isinstance(node, QuadForm) and node.convexity() * float(bar) < 0
+            term = Term(left, middle, right, is_convex, is_data=np.unique(bar[bar != 0]).size == 1)
             if left is None or right is None or is_too_dense(left, middle, right):
-                return None
-            parts.append(left.T @ (middle @ right))
-        own = [np.broadcast_to(self.diagonal.get(x, 0.0), x.shape).ravel() for x in self.variables]
-        total = sp.diags_array(np.concatenate(own), format="csr")
-        for part in parts:
-            total = total + part
-        return (total + total.T) / 2
+                unwritten.append((self.only(products=[(node, bar)]), term))
+            else:
+                terms.append(term)
+        if self.size * sum(side.work() for side, _ in unwritten) > MOST_WORK:
+            return None
+        return terms + [
+            term._replace(left=identity, middle=-written_out(side, self.size), right=identity)
+            for side, term in unwritten
+        ]
+
+    def only(
+        self, squares: Sequence[tuple[Expression, Array]] = (), products: Sequence[tuple[Atom, Array]] = ()
+    ) -> Side:
+        """These terms alone, over the same unknowns."""
+        part = copy.copy(self)
+        part.diagonal, part.squares, part.products, part.trace = {}, [*squares], [*products], None
+        part.outputs = [node for node, _ in squares] + [n.args[k] for n, _ in products for k in moving(n)]
+        return part
+
+
+def by_sign(weight: Array) -> list[tuple[Array, bool]]:
+    """The falling and the rising entries of a weight, each with whether it is the falling one."""
+    parts = (np.minimum(weight, 0.0), True), (np.maximum(weight, 0.0), False)
+    return [(part, falls) for part, falls in parts if part.any()]
+
+
+def half_widths(node: Expression, ranges: Ranges) -> Array:
+    span = ranges(node)
+    return np.broadcast_to((span.hi - span.lo) / 2, node.shape).ravel()
+
+
+def free_entries(x: Variable) -> Any:
+    """The map from the variable's own unknowns to its entries."""
+    places = np.arange(x.size).reshape(x.shape)
+    owners = np.unique(np.minimum(places, places.T) if x.symmetric else places, return_inverse=True)[1]
+    return sp.csr_array((np.ones(x.size), (np.arange(x.size), owners.ravel())))
 
 
 def diagonal_matrix(weight: Array, node: Expression) -> Any:

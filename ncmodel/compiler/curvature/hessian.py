@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ncmodel.arrays import EPS
 from ncmodel.atoms.layout import Index
 from ncmodel.atoms.norms import Norm
 from ncmodel.atoms.products import MatMul
@@ -185,7 +186,7 @@ class Hessian:
             if kink.args[0].degree > 1:
                 self.add_bar(kink.args[0], spread(kink, 0, bar, kink.slopes(0, self.ranges.known(kink.args))))
         elif node.degree == 2 and is_square(node):
-            self.add_weight(node.args[0], 2 * bar)
+            self.add_weight(node.args[0], bar + bar)  # unlike 2 * bar, never widened
         elif not is_linear(node) and (root := self.chains.root(node)) is not node:
             self.exits.setdefault(root, {})[node] = bar
         elif is_linear(node) or isinstance(node, Multilinear):
@@ -217,7 +218,7 @@ class Hessian:
         middle = bar.middle
         if middle.any():
             self.form.products.append((node, filled(middle, node.shape)))
-        return ZERO if np.all(bar.hi - bar.lo <= 1e-9 * np.abs(middle).max()) else bar - interval(middle)
+        return ZERO if np.all(bar.hi - bar.lo <= 4 * EPS * np.abs(middle)) else bar - interval(middle)
 
     def cross(self, node: Atom, bar: Interval) -> None:
         """The terms 2 <bar, da * db>, by 2 |da db| <= c da**2 + db**2 / c."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -40,13 +41,14 @@ def curved_nodes(roots: Iterable[Expression]) -> list[Expression]:
 
 def summands(root: Expression, weight: float) -> dict[Expression, float]:
     """The parts of a sum that are not affine, with their weights."""
-    weights = {root: weight}
+    shares = {root: [weight]}  # added without rounding, so that a large pair cannot hide a small share
     for node in reversed(walk([root], lambda node: not isinstance(node, Combination) or node.degree <= 1)):
         if isinstance(node, Combination) and node.degree > 1:
-            factor = weights.pop(node)
+            factor = math.fsum(shares.pop(node))
             for coefficient, arg in zip(node.coefficients, node.args, strict=True):
-                weights[arg] = weights.get(arg, 0.0) + factor * coefficient
-    return {node: weight for node, weight in weights.items() if weight and node.degree > 1}
+                shares.setdefault(arg, []).append(factor * coefficient)
+    weights = {node: math.fsum(each) for node, each in shares.items() if node.degree > 1}
+    return {node: weight for node, weight in weights.items() if weight}
 
 
 def uses_spectra_symmetrically(root: Expression, ranges: Ranges) -> bool:
@@ -172,8 +174,10 @@ class Prover:
         self.rough.found.clear()
         side = Side(Hessian(self.rough, bars).form, -1)
         if self.rough.guessed:
-            return side.may_be_nonpositive() and Side(Hessian(self.chains, bars).form, -1).is_nonpositive()
-        return side.is_nonpositive()
+            if not side.may_be_nonpositive():
+                return False
+            side = Side(Hessian(self.chains, bars).form, -1)
+        return side.is_nonpositive(self.ranges)
 
     def for_every_choice(self, node: MaxOver) -> Expression:
         """phi, with y held anywhere within its bounds."""

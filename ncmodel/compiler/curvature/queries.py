@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -10,24 +11,30 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.atoms.reductions import QuadForm
 from ncmodel.atoms.tags import Tag
 from ncmodel.compiler.curvature.bounds import Bound, Bounder, Duals
+from ncmodel.compiler.curvature.bumps import has_bump
 from ncmodel.compiler.curvature.chains import slope
+from ncmodel.compiler.curvature.forms import fixed, half_widths
 from ncmodel.compiler.curvature.matrices import proves_matrix_convex
 from ncmodel.compiler.curvature.prover import Prover, holding, summands
 from ncmodel.compiler.curvature.ranges import Ranges, moving
-from ncmodel.compiler.curvature.witness import Sampler
+from ncmodel.compiler.curvature.semidefinite import data_is_semidefinite, is_wide
+from ncmodel.compiler.curvature.witness import SCALES, Sampler
 from ncmodel.compiler.model.domain import Domain
-from ncmodel.compiler.model.terms import blame, variables_of, written_as
+from ncmodel.compiler.model.terms import blame, depends_on, variables_of, written_as
 from ncmodel.errors import CurvatureError
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.curve import Curve
+from ncmodel.expressions.data import is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import ONE
 from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.text import text
 from ncmodel.solvers.oracles import MapBounds
 
+MOST_SUSPECTS = 50  # terms of a sum that each get a proof of their own
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
@@ -76,7 +83,19 @@ def is_convex(expr: Expression, domain: Domain) -> bool:
     if expr.degree <= 1:
         return True
     prover = Prover(domain)
-    return prover.proves(prover.plain(expr))
+    root = prover.plain(expr)
+    return prover.proves(root) and not leans_on_last_digits(root, prover.ranges)
+
+
+def leans_on_last_digits(root: Expression, ranges: Ranges) -> bool:
+    """Whether a quadratic form passed as semidefinite only by a rounding that matters on this domain."""
+    for node, weight in summands(root, 1.0).items():
+        if isinstance(node, QuadForm) and node.convexity() * weight > 0:
+            matrix, radii = fixed(node, node.args[1]), half_widths(node.args[0], ranges)
+            matters = not is_operator(matrix) and is_wide(weight * matrix.diagonal(), radii)
+            if matters and not data_is_semidefinite(weight * matrix, radii):
+                return True
+    return False
 
 
 @quiet
@@ -126,7 +145,16 @@ def concavity_in(phi: Expression, y: Variable, domain: Domain) -> Literal["prove
     others = [x for x in variables_of([phi]) if x is not y]
     if prover.proves(holding(prover.plain(phi), others, prover.ranges), -1):
         return "proved"
-    return "refuted" if Sampler(phi, prover.ranges).refutes_convexity(-1, [y], rounds=6) else "unknown"
+    sampler = Sampler(phi, prover.ranges)
+    if sampler.refutes_convexity(-1, [y], rounds=len(SCALES)):
+        return "refuted"
+    suspects = [
+        part
+        for part, weight in itertools.islice(summands(phi, 1.0).items(), MOST_SUSPECTS)
+        if depends_on(part, y)
+        and not prover.proves(holding(prover.plain(part), others, prover.ranges), -1 if weight > 0 else 1)
+    ]
+    return "refuted" if has_bump(sampler, suspects or [phi], [y]) else "unknown"
 
 
 @quiet

@@ -37,6 +37,12 @@ class Sampler:
         parts = zip(self.variables, np.split(point, self.edges[:-1]), strict=True)
         return [symmetrised(x, part.reshape(x.shape)) for x, part in parts]
 
+    def flat(self, gradients: Sequence[Array | None]) -> Array:
+        parts = zip(self.variables, gradients, strict=True)
+        return np.concatenate(
+            [np.zeros(x.size) if g is None else symmetrised(x, g).ravel() for x, g in parts]
+        )
+
     def mask(self, chosen: Sequence[Variable]) -> Array:
         return np.concatenate([np.full(x.size, any(x is other for other in chosen)) for x in self.variables])
 
@@ -95,10 +101,7 @@ class Sampler:
     def gradient(self, point: Array, seed: Array) -> Array:
         assert self.tape is not None
         if np.isfinite(point).all() and np.isfinite((trace := self.tape(self.split(point))).outputs[0]).all():
-            parts = zip(self.variables, trace.pullback([seed]), strict=True)
-            return np.concatenate(
-                [np.zeros(x.size) if g is None else symmetrised(x, g).ravel() for x, g in parts]
-            )
+            return self.flat(trace.pullback([seed]))
         return np.full(self.size, np.nan)
 
     def bent_directions(self, point: Array, seed: Array, mask: Array, steps: int) -> list[Array]:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from ncmodel.compiler import curvature
-from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.curvature import Bound, assumptions
 from ncmodel.compiler.curvature.verdict import Convexity
 from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.records import Model
 from ncmodel.errors import DomainError
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Variable
-from ncmodel.solvers.state import Iterate, Method, Run
+from ncmodel.solvers.state import NO_BOUND, Iterate, Method, Run
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,30 @@ class Lowered(ABC):
 
     def is_convex(self) -> bool:
         return self.convexity()
+
+    def guarantee(self, solver: str, variant: str, options: Mapping[str, Any]) -> str:
+        promise = self.method(solver, variant).guarantee(self.problem, options)
+        return f"{promise} {self.caveats(solver, variant, options)}".strip()
+
+    def caveats(self, solver: str, variant: str, options: Mapping[str, Any]) -> str:
+        """Each assumption that was not proved, for the guarantee and for the result's message."""
+        found = [
+            f"It is assumed, and not proved, that {claim}; if not, the value may be wrong."
+            for claim in assumptions.of_the_value(self.model)
+        ]
+        if variant != "fast":
+            method, claims = self.method(solver, variant), self._assumed_by_bounds
+            if (own := method.assumes(options)) and not method.guarantee(self.problem, options).startswith(
+                NO_BOUND
+            ):
+                claims = claims + own
+            if claims:
+                found.append(f"The method's theory assumes, unproved, that {', and that '.join(claims)}.")
+        return " ".join(found)
+
+    @cached_property
+    def _assumed_by_bounds(self) -> list[str]:
+        return assumptions.of_the_bounds(self.model, self.domain)
 
     def bound(self, smooth: Expression) -> Bound:
         return curvature.bound(smooth, self.domain)

@@ -65,6 +65,7 @@ class Plan:
         self._lowered, self._stated = lowered, constraints
         self.solver, self.variant, self.reasons = solver, variant, reasons
         self._requested: Choice | None = None
+        self._options: dict[str, Any] = {}  # the method's own
         self._labelled: dict[str, Constraint | list[Constraint]] = {}
 
     def _name(self, labelled: Mapping[str, Constraint | list[Constraint]]) -> None:
@@ -181,7 +182,7 @@ class Plan:
 
     @cached_property
     def guarantee(self) -> str:
-        return self._lowered.method(self.solver, self.variant).guarantee(self._lowered.problem)
+        return self._lowered.guarantee(self.solver, self.variant, self._options)
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: an infinite bound is None."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 from ncmodel.errors import SolverError
 from ncmodel.solvers.fast import choice, on_manifold
+from ncmodel.solvers.fast.guarantee import guarantee
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Method, Run, Steps
@@ -76,24 +76,6 @@ def first_values(solver: str, run: Run[Composite]) -> dict[str, float]:
     if smoothing:
         found["xi"], found["xi_max"] = max(smoothing), max(sub.smoothing_caps())
     return found
-
-
-def guarantee(problem: Composite) -> str:
-    constants = problem.constants()
-    if problem.on_manifold:
-        return "Only the certificate holds: the projection on the sets has no finite bound on its curvature."
-    if problem.couplings or problem.saddles:
-        return (
-            "Only the certificate holds. Each round is a run of AIPP, but penalties and multipliers follow "
-            "adaptive rules under which the number of rounds has no bound."
-        )
-    if not math.isfinite(constants.m + constants.M):
-        return "Only the certificate holds: the curvature has no finite bound (m, M)."
-    return (
-        "The certificate holds. Every step passes AIPP's descent test, with ACG as a safety net, so "
-        "O(sqrt(m M) (phi_0 - phi_min) / tol^2) gradient calls should suffice up to a logarithm; that is "
-        "proved only for the static and relaxed variants."
-    )
 
 
 METHODS = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -78,14 +79,14 @@ def _fast_parameters(problem: SpectralProblem) -> dict[str, float]:
     return {}
 
 
-def _fast_guarantee(problem: SpectralProblem) -> str:
+def _fast_guarantee(problem: SpectralProblem, options: Mapping[str, object]) -> str:
     text = "Every accepted step lowers the objective; beyond that, only the certificate holds."
     if suits(problem):
         text += " It bounds the singular values left out, with a chance below 1e-10 of a bound too small."
     return text
 
 
-def _guarantee(problem: SpectralProblem, doubly: bool) -> str:
+def _guarantee(problem: SpectralProblem, options: Mapping[str, object], doubly: bool) -> str:
     c = problem.curvatures()
     if not math.isfinite(c.m1 + c.m2):
         return "Only the certificate holds: the bound needs finite m1 and m2, which could not be shown."

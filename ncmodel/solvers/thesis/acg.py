@@ -151,10 +151,16 @@ class ACG(Generic[EvaluationT]):
         exact: Array = self.at_y.gradient + self.prox_y.subgradient
         return exact
 
-    def refutes_convexity(self) -> bool:
+    def refutes_convexity(self, slack: float = 0.0) -> bool:
         """Whether B |y - x|^2 + 2 eta <= B |y - y0|^2 fails beyond rounding: ps is not mu-strongly convex."""
         lag, path = self.y - self.x, self.y - self.y0
-        return self.B * (inner(lag, lag) - inner(path, path)) + 2 * self.eta > 10 * self.noise
+        return self.exceeds(
+            self.B * inner(lag, lag) + 2 * self.eta, self.B * inner(path, path), slack, self.B
+        )
+
+    def exceeds(self, a: float, b: float, slack: float, unit: float = 1.0) -> bool:
+        """Whether a > b beyond rounding, and beyond the share `slack` of their size or of `unit` / 100."""
+        return a - b > max(10 * self.noise, slack * max(abs(a), abs(b), unit / 100))
 
 
 def restarted(

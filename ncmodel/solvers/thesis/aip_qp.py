@@ -20,6 +20,8 @@ def first_penalty(bounds: Bounds, settings: Settings, relaxed: bool, xi: float) 
     M = bounds.M + xi * bounds.Ly**2
     if settings.penalty or not bounds.slope:
         return settings.penalty or 1.0
+    if settings.tables:
+        return max(1.0, M / bounds.slope**2)
     if relaxed:
         return bounds.balanced_penalty(max(bounds.m, M))
     return (M + 1 / aipp.parameters(bounds, settings)["lam"]) / bounds.slope**2

@@ -129,7 +129,7 @@ def _need(bound: float, what: str, term: str) -> float:
     if not bound < math.inf:
         raise SolverError(
             f"The static and relaxed variants need a finite bound on {what} of {term}, and none is known. "
-            'Use variant="fast", which needs none; or bound the variables, or declare the curvature with '
-            "smooth(e, m=..., M=...)."
+            'Use variant="fast" and the default solver, which need none; or bound the variables, or declare '
+            "the curvature with smooth(e, m=..., M=...)."
         )
     return max(float(bound), 0.0)

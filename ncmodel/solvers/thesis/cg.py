@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from ncmodel.errors import SolverError
+from ncmodel.solvers.state import only_engine
 from ncmodel.solvers.thesis.bounds import Bounds
 from ncmodel.solvers.thesis.envelope import Position
 from ncmodel.solvers.thesis.refine import gradient_step
 from ncmodel.solvers.thesis.settings import Option, Settings
 from ncmodel.solvers.thesis.watch import Descent, Ending, Watch
 
+ENGINE = partial(
+    only_engine, "proximal-gradient", "each step is one gradient and one prox, of a fixed length"
+)
 OPTIONS = {"step": Option("the step length, below 2/max(m, M); by default half of that")}
 
 

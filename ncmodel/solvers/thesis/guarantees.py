@@ -5,20 +5,23 @@ from __future__ import annotations
 import math
 
 from ncmodel.solvers.oracles import Composite
+from ncmodel.solvers.state import NO_BOUND
+from ncmodel.solvers.thesis.settings import Settings
 from ncmodel.solvers.thesis.smoothing import has_maxima
 
 _AIPP = {
     "static": "O(sqrt(M/m + 1) (m gap / tol^2 + log(M/m))) iterations",
-    "relaxed": "O(sqrt(m max(m, M)) theta (1 + tau) gap / tol^2) iterations up to a logarithm, with lam "
-    "held at its first value or below",
+    "relaxed": "O(sqrt(m max(m, M)) theta (1 + tau) gap / tol^2) iterations up to a logarithm",
 }
 _GAP = "where gap is the start's height above the infimum, which is assumed finite"
 
 
-def guarantee(problem: Composite, solver: str, variant: str) -> str:
+def guarantee(problem: Composite, solver: str, variant: str, settings: Settings) -> str:
     constraints = [each for each in problem.couplings if each.kind != "max"]
+    if settings.tables:
+        return f"{NO_BOUND}: R.AIPP as it was run for the thesis's tables has no proof."
     if doubt := _doubt(problem, solver, variant):
-        return f"Only the certificate holds: {doubt}."
+        return f"{NO_BOUND}: {doubt}."
     if solver == "CG":
         return f"O(max(m, M) gap / tol^2) iterations, {_GAP}."
     if solver == "AIP.AL":
@@ -36,8 +39,12 @@ def guarantee(problem: Composite, solver: str, variant: str) -> str:
     if has_maxima(problem):
         inexact = " and each inner maximisation is taken as exact" if problem.saddles else ""
         return f"O(tol^-2 max_tol^-1/2) iterations, if the objective is bounded below{inexact}."
-    if problem.constants().m <= 0:  # the bounds in m and M are void, but hold in lam
-        return f"O(sqrt(lam M + 1) gap / (lam tol^2)) iterations up to a logarithm, {_GAP}."
+    constants = problem.constants()
+    if variant == "relaxed" and (settings.lam or constants.m <= 1e-8 * constants.M):
+        rate = "sqrt((max(m, M) + r) r) theta (1 + tau) gap / tol^2 + sqrt(lam (max(m, M) + r))"
+        return f"O({rate}) iterations up to a logarithm, with r = max(1/lam, 4 m), {_GAP}."
+    if settings.lam or constants.m <= 1e-8 * constants.M:  # the default lam is then not a multiple of 1/m
+        return f"O(sqrt(lam M + 1) (gap / (lam tol^2) + 1)) iterations up to a logarithm, {_GAP}."
     return f"{_AIPP[variant]}, {_GAP}."
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from ncmodel.solvers.thesis.defaults import LOOSE, LOOSEST, Defaults, suit_small
 from ncmodel.solvers.thesis.envelope import Position
 from ncmodel.solvers.thesis.guarantees import guarantee
 from ncmodel.solvers.thesis.passes import Passes
-from ncmodel.solvers.thesis.settings import Option, Settings, read_settings
+from ncmodel.solvers.thesis.settings import Flag, Option, Settings, read_settings
 
 TAKEN_BY = {"constraint": ("AIP.AL", "AIP.QP", "AIP.QP.S"), "lifted": ("AIP.AL", "AIP.QP.S")}
 
@@ -39,10 +41,10 @@ class Recipe:
         return self.solver.endswith(".S")
 
     @property
-    def options(self) -> dict[str, Option]:
+    def options(self) -> Mapping[str, Option | Flag]:
         if self.solver in ("CG", "AIP.AL"):
             return cg.OPTIONS if self.solver == "CG" else aip_al.OPTIONS
-        options = dict(relaxed_aipp.OPTIONS if self.relaxed else aipp.OPTIONS)
+        options: dict[str, Option | Flag] = dict(relaxed_aipp.OPTIONS if self.relaxed else aipp.OPTIONS)
         if self.penalises:
             options["penalty"] = penalty.OPTION
         if self.smooths:
@@ -51,10 +53,15 @@ class Recipe:
 
     def method(self) -> Method:
         meanings = {name: option.meaning for name, option in self.options.items()}
-        return Method(self.steps, meanings, self.parameters, self.guarantee)
+        method = Method(self.steps, meanings, self.parameters, self.guarantee, assumes=self.assumes)
+        return dataclasses.replace(method, engine=cg.ENGINE) if self.solver == "CG" else method
 
-    def guarantee(self, problem: Composite) -> str:
-        return guarantee(problem, self.solver, self.variant)
+    def guarantee(self, problem: Composite, options: Mapping[str, Any]) -> str:
+        return guarantee(problem, self.solver, self.variant, read_settings(self.options, options))
+
+    def assumes(self, options: Mapping[str, Any]) -> list[str]:
+        grows = "grow" in self.options and read_settings(self.options, options).grow
+        return ["the prox step does not grow (only grow=False ensures that)"] if grows else []
 
     def parameters(self, problem: Composite) -> dict[str, float]:
         """The values used when no option or tolerance is given."""

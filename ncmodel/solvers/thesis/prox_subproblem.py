@@ -115,9 +115,8 @@ class Subproblem:
         self.R, self.exact = u - self.acg.at_y.away, True
         return inner(u, u) <= sigma * inner(self.R, self.R)
 
-    def is_nonconvex(self) -> bool:
+    def is_nonconvex(self, slack: float = 0.0) -> bool:
         """Whether either failure test of R.AIPP shows that the modulus mu is wrong."""
         acg = self.acg
-        at_centre = self.lam * self.centre.phi
-        below_model = acg.psi - inner(acg.r, acg.at_y.away) - acg.eta - at_centre > 10 * acg.noise
-        return below_model or acg.refutes_convexity()
+        model = acg.psi - inner(acg.r, acg.at_y.away) - acg.eta
+        return acg.exceeds(model, self.lam * self.centre.phi, slack) or acg.refutes_convexity(slack)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ncmodel.errors import SolverError
 
 
@@ -31,6 +33,15 @@ class Option(NamedTuple):
         raise SolverError(f"The option {name} must be {allowed}, not {shown}. It is {self.meaning}.")
 
 
+class Flag(NamedTuple):
+    meaning: str
+
+    def check(self, name: str, value: Any) -> bool:
+        if not isinstance(value, (bool, np.bool_)):
+            raise SolverError(f"The option {name} must be True or False. It is {self.meaning}.")
+        return bool(value)
+
+
 @dataclass(frozen=True)
 class Settings:
     """What the user chose. None leaves the choice to the method."""
@@ -42,14 +53,17 @@ class Settings:
     tau: float | None = None
     penalty: float | None = None
     directional: float | None = None
+    grow: bool = True
+    tables: bool = False
 
 
-def read_settings(options: Mapping[str, Option], given: Mapping[str, Any]) -> Settings:
+def read_settings(options: Mapping[str, Option | Flag], given: Mapping[str, Any]) -> Settings:
     for name in given.keys() - options.keys():
         raise SolverError(f"The method has no option {name!r}. It has {', '.join(options)}.")
-    return Settings(
-        **{name: options[name].check(name, value) for name, value in given.items() if value is not None}
-    )
+    checked: dict[str, Any] = {
+        name: options[name].check(name, value) for name, value in given.items() if value is not None
+    }
+    return Settings(**checked)
 
 
 def convex_step(lam: float, m: float) -> float:

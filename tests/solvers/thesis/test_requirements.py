@@ -141,6 +141,6 @@ def test_parameters():
     ],
 )
 def test_guarantee(solver, variant, case, words):
-    text = METHODS[solver, variant].guarantee(case.problem)
+    text = METHODS[solver, variant].guarantee(case.problem, {})
     assert words in text
     assert text.startswith("O(") != text.startswith("Only the certificate holds")
