@@ -12,7 +12,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.expressions.axes import AxisLabels, labels_along
-from ncmodel.expressions.data import dense
+from ncmodel.expressions.data import dense, is_complex
 from ncmodel.language.data.numpy_files import RESULT_FORMAT
 
 if TYPE_CHECKING:
@@ -35,6 +35,14 @@ class Item(NamedTuple):
     @property
     def title(self) -> str:
         return ", ".join(axis.title for axis in self.labels if axis and axis.title)
+
+    def real_parts(self) -> list[Item]:
+        """Itself, or z.real and z.imag."""
+        if not is_complex(self.array):
+            return [self]
+        return [
+            Item(f"{self.name}.{part}", getattr(self.array, part), self.labels) for part in ("real", "imag")
+        ]
 
     def indices(self) -> Iterator[str]:
         """Of each entry, row by row: "0 1"."""
@@ -133,6 +141,8 @@ class Report:
 def _plain(item: Any) -> Any:
     if isinstance(item, dict):
         return {key: _plain(value) for key, value in item.items()}
+    if is_complex(item):
+        return _plain({"real": item.real, "imag": item.imag})
     if isinstance(item, (np.ndarray, np.generic)):
         return item.tolist() if np.isfinite(item).all() else _plain(item.tolist())
     if isinstance(item, list):
@@ -150,4 +160,4 @@ def _arrays(group: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
         ):
             yield from _arrays({f"{name}[{k}]": part for k, part in enumerate(value)})
         elif value is not None:
-            yield name, np.asarray(value, float)
+            yield name, np.asarray(value, complex if np.iscomplexobj(value) else float)

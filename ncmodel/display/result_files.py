@@ -44,7 +44,7 @@ def _write_csv(report: Report, file: BinaryIO) -> None:
 
     def entries(*kinds: str) -> Iterator[tuple[object, ...]]:
         for kind in kinds:
-            for item in report.items(kind):
+            for item in (part for whole in report.items(kind) for part in whole.real_parts()):
                 name, values = _inert(item.name), item.array.ravel().tolist()
                 for index, value, label in zip(item.indices(), values, item.names(), strict=True):
                     yield (
@@ -90,6 +90,8 @@ def _write_xlsx(report: Report, file: BinaryIO) -> None:
             sheet.column_dimensions[column].width = 18
 
         def cell(value: object) -> object:
+            if isinstance(value, complex):  # the text that IMREAL and its kin read
+                value = f"{value.real}{value.imag:+}j"
             if isinstance(value, float) and not math.isfinite(value):
                 value = None if math.isnan(value) else str(value)
             if not isinstance(value, str) or not value:

@@ -106,7 +106,7 @@ class Summary:
     def bare(self, name: str, array: np.ndarray) -> str:
         head, edge = f"  {name} = ", 12 if array.ndim == 1 else 3
         self.is_cut |= array.size > 50 and max(array.shape) > 2 * edge
-        style: Any = {"float_kind": _number}
+        style: Any = {"float_kind": _number, "complex_kind": _number}
         return head + np.array2string(
             array, WIDTH, None, None, ", ", head[:20], formatter=style, threshold=50, edgeitems=edge
         )

@@ -103,7 +103,7 @@ def conjugate(data: Any) -> Any:
 
 
 def is_complex(data: object) -> bool:
-    return getattr(getattr(data, "dtype", None), "kind", "") == "c"
+    return isinstance(data, complex) or getattr(getattr(data, "dtype", None), "kind", "") == "c"
 
 
 def check_finite(data: Any, entries: Array, what: str) -> bool:
@@ -139,4 +139,4 @@ def dense(data: Any) -> Array:
         data = data.toarray()
     elif is_operator(data):
         return np.asarray(data @ np.eye(data.shape[1]))
-    return np.asarray(data, complex if is_complex(data) or isinstance(data, complex) else float)
+    return np.asarray(data, complex if is_complex(data) else float)

@@ -16,6 +16,7 @@ from ncmodel.errors import DataError, ParameterError, ParseError, ShapeError
 from ncmodel.expressions.attributes import ATTRIBUTES
 from ncmodel.expressions.axes import Axes, AxisLabels, Repeated, axis_labels, labelled_shape
 from ncmodel.expressions.constraints import Constraint
+from ncmodel.expressions.data import is_complex
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Parameter, Variable
 from ncmodel.language import functions, limits
@@ -32,7 +33,8 @@ from ncmodel.running.settings import NAMES, Settings
 from ncmodel.statement import maximize, minimize
 
 _FLAGS = {attribute.lower(): attribute for attribute in ATTRIBUTES}
-_UNSUPPORTED = ("integer", "int", "boolean", "binary", "complex")
+_FLAGS |= {"complex": "complex", "imaginary": "imag"}
+_UNSUPPORTED = ("integer", "int", "boolean", "binary")
 _LIMITS = (">=", "<=")
 _LOW_RANK_WORDS = {"sigma", "normNuc", "nuc"}
 
@@ -138,6 +140,7 @@ class _Builder:
         options, _ = self._attributes("param", attributes.parts)
         (value,) = self.inputs.values([name], expression)
         value = None if value is None else self.values.fixed(value, "A param")
+        options.setdefault("complex", is_complex(value))
         labelled = getattr(value, "shape", ()) if shape is None else self._shape(shape)
         sizes = labelled_shape(labelled)[0]
         if getattr(value, "shape", ()) != sizes:
@@ -248,9 +251,7 @@ class _Builder:
                 elif word in _FLAGS:
                     options[_FLAGS[word]] = True
                 elif word in _UNSUPPORTED:
-                    raise DataError(
-                        f"{word} variables are not supported: all are real and continuous. Remove it."
-                    )
+                    raise DataError(f"{word} variables are not supported: all are continuous. Remove it.")
                 else:
                     known = tuple(_FLAGS) + ("start", "bounds") * (kind == "var")
                     advice = suggestion(word, known, f"A {kind} may have any of: {', '.join(known)}.")
@@ -370,9 +371,9 @@ def _is_attribute(word: str) -> bool:
 
 def _is_rectangular(items: list[Any], leaves: list[Any]) -> bool:
     """Whether nested lists are an array of numbers, rather than, say, groups of indices."""
-    if not leaves or not all(isinstance(leaf, (int, float)) for leaf in leaves):
+    if not leaves or not all(isinstance(leaf, (int, float, complex)) for leaf in leaves):
         return False
     level: list[Any] = [items]
     while all(isinstance(item, list) for item in level) and len(set(map(len, level))) == 1:
         level = [entry for item in level for entry in item]
-    return all(isinstance(item, (int, float)) for item in level)
+    return all(isinstance(item, (int, float, complex)) for item in level)

@@ -381,7 +381,9 @@ class Evaluator:
             raise self.source.point(ParseError(TOO_MANY_STEPS), excess.span)
 
 
-def _number(text: str) -> int | float:
+def _number(text: str) -> complex:
+    if text[-1] in "jJ":
+        return _number(text[:-1]) * 1j
     if text.isdigit() and len(text) < 19:
         return int(text)
     value = float(text.replace("−", "-"))

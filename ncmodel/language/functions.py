@@ -26,7 +26,7 @@ from ncmodel.language.operations import indexed, sizes_of
 from ncmodel.language.values import Values, describe
 from ncmodel.language.wording import choices, quoted, suggestion
 
-METHODS = ("sum", "mean", "prod", "max", "min", "cumsum", "trace", "reshape", "flatten", "ravel")
+METHODS = ("sum", "mean", "prod", "max", "min", "cumsum", "trace", "reshape", "flatten", "ravel", "conj")
 _DENSE_EYE = 2000
 _OTHER_NAMES = {"ln": "log", "arctan": "atan", "arcsin": "asin", "dot": "vdot", "softplus": "logistic"}
 _OTHER_NAMES |= {"relu": "pos", "size": "len", "length": "len", "arange": "range", "pow": "power"}

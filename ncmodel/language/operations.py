@@ -14,12 +14,21 @@ import scipy.sparse as sp
 from ncmodel.atoms import ATOMS
 from ncmodel.errors import NcmodelError, ParseError, ShapeError
 from ncmodel.expressions.axes import axis_labels, indexed_axes
+from ncmodel.expressions.data import is_complex
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.text import RELATIONS, text
 from ncmodel.language.data import Archive, Cells, Table
 from ncmodel.language.names import Size, is_word, positions, same_text, texts_in
-from ncmodel.language.values import COMPARISONS, NUMBERS, Values, describe, require_finite, unboxed
+from ncmodel.language.values import (
+    COMPARISONS,
+    NUMBERS,
+    Values,
+    describe,
+    require_finite,
+    require_real,
+    unboxed,
+)
 from ncmodel.language.wording import quoted, suggestion
 
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
@@ -32,19 +41,25 @@ _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "**": operator.pow,
 }
 _DENSE = (int, float, np.ndarray)
+_OF_COMPLEX = {"real": "real", "imag": "imag", "H": "conj"}  # members, and their atoms
 _TEXT_WORK = 20  # a cell of text takes as long to compare as this many numbers
 
 
 def binary(values: Values, symbol: str, left: Any, right: Any) -> Any:
     if symbol in ("//", "%"):
         left, right = (values.fixed(side, f"An operand of {symbol}") for side in (left, right))
+        require_real(symbol, left, right)
         return _arithmetic(values, symbol, left, right)
     left, right = values.numeric(left), values.numeric(right)
-    if symbol != "@" and isinstance(left, _DENSE) and isinstance(right, _DENSE):
+    if symbol != "@" and _is_real_array(left) and _is_real_array(right):
         return _arithmetic(values, symbol, left, right)
     if symbol == "/" and isinstance(right, NUMBERS) and not right:
         raise ParseError("This divides by zero. Check the divisor.")
     return _build(values, symbol, left, right)
+
+
+def _is_real_array(value: object) -> bool:
+    return isinstance(value, NUMBERS) or (isinstance(value, np.ndarray) and not is_complex(value))
 
 
 def _build(values: Values, symbol: str, *operands: Any) -> Any:
@@ -96,7 +111,7 @@ def _arithmetic(values: Values, symbol: str, left: Any, right: Any) -> Any:
 
 def negated(values: Values, value: Any) -> Any:
     value = values.numeric(value)
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and not is_complex(value):
         return _arithmetic(values, "*", -1, value)
     return -value if isinstance(value, NUMBERS) else _build(values, "negate", value)
 
@@ -126,6 +141,11 @@ def _is_text(value: Any) -> bool:
 
 
 def member(values: Values, owner: Any, name: str) -> Any:
+    if name in _OF_COMPLEX and not (isinstance(owner, (Table, Archive)) and _may_name(owner, name)):
+        owner = values.numeric(owner)
+        part = ATOMS[_OF_COMPLEX[name]](values.operand(owner))
+        part = part.T if name == "H" else part
+        return part if isinstance(owner, Expression) else values.folded(part)
     if isinstance(owner, (Table, Archive)) and name != "T":
         if name != "shape" or name in owner.names:
             return _by_name(values, owner, name)
@@ -153,6 +173,11 @@ def member(values: Values, owner: Any, name: str) -> Any:
     raise ParseError(
         f"There is no {quoted(name)} in {describe(owner)}. {suggestion(name, ['T', 'shape'], advice)}"
     )
+
+
+def _may_name(file: Table | Archive, name: str) -> bool:
+    """Whether the name is to be looked for among a file's columns or arrays, which come first."""
+    return bool(file.names) if isinstance(file, Table) else len(file.names) != 1 or name in file.names
 
 
 def shape_of(values: Values, value: Any) -> tuple[int, ...]:
@@ -272,6 +297,7 @@ def _index_part(values: Values, part: Any) -> Any:
     if part is None or part is Ellipsis or isinstance(part, slice) or type(part) is int:
         return part
     part = values.fixed(part, "An index")
+    require_real("[ ]", part)
     if isinstance(part, NUMBERS):
         return np.array(part) if isinstance(part, bool) else values.whole(part, "An index")
     if not isinstance(part, np.ndarray):

@@ -59,6 +59,8 @@ class Printer:
         objective = problem.objective
         reports = {name: as_expression(node) for name, node in problem.reports.items()}
         nodes, self._calls, uses = _graph([objective.expression, *problem.constraints, *reports.values()])
+        if any(getattr(node, "has_complex", False) for node in nodes):
+            self.format = 2
         leaves = sorted((n for n in nodes if isinstance(n, (Parameter, Variable))), key=lambda n: n.serial)
         self._names = {id(leaf): self._identifier(leaf.name, leaf.prefix) for leaf in leaves}
         # The leaves are declared in the order in which they were made; a bound comes before its variable.
@@ -107,6 +109,7 @@ class Printer:
         sizes = [self._axis(labels) if labels else str(size) for labels, size in axes]
         line.append(f"[{', '.join(sizes)}]" if sizes else "")
         line += [f" {flag.lower()}" for flag in ATTRIBUTES if getattr(leaf, flag, False)]
+        line += [" complex"] * (leaf.complex_valued and not (leaf.hermitian or leaf.imaginary))
         line.append(f" named {_string(leaf.name)}" if name != leaf.name else "")
         if isinstance(leaf, Variable) and leaf.bounds is not None:
             line += [" bounds ", self._of(leaf.bounds).rope]
@@ -202,6 +205,9 @@ class Printer:
             is_whole = abs(item) < 1e15 and item == int(item) and (item != 0 or math.copysign(1, item) > 0)
             digits = str(int(item)) if is_whole else repr(item)
             return Piece(digits, PRECEDENCE["negate"] if digits[0] == "-" else TIGHTEST)
+        if isinstance(item, complex):
+            parts = [self._of(item.real), self._of(abs(item.imag))]
+            return Piece(["(", parts[0].rope, " - " if item.imag < 0 else " + ", parts[1].rope, "j)"])
         if _is_small(item):
             return self._of(item.tolist())
         if id(item) not in self._stored:

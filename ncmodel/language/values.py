@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ncmodel.errors import DataError, DomainError, ParameterError, ParseError, ShapeError
 from ncmodel.expressions.axes import merged_axes
 from ncmodel.expressions.constraints import Constraint
-from ncmodel.expressions.data import dense, is_operator
+from ncmodel.expressions.data import dense, is_complex, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant, Parameter, as_expression
@@ -84,7 +84,7 @@ class Values:
     def numeric(self, value: Any) -> Any:
         """A plain value or an expression."""
         if (
-            isinstance(value, (int, float, Expression, np.ndarray))
+            isinstance(value, (int, float, complex, Expression, np.ndarray))
             or sp.issparse(value)
             or is_operator(value)
         ):
@@ -92,7 +92,7 @@ class Values:
         if isinstance(value, (Table, Archive)):
             return self.numeric(self.read(value))
         if isinstance(value, Cells):
-            raise value.fault()
+            return self.axes.give(value.numbers(), self.axes.own(value))
         if isinstance(value, range):
             self.budget.compute(len(value))
             return np.arange(value.start, value.stop, value.step)
@@ -206,6 +206,8 @@ class Values:
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
     def compare(self, relation: str, left: Any, right: Any) -> Any:
+        if relation not in ("==", "!="):
+            require_real(relation, left, right)
         if isinstance(left, NUMBERS) and isinstance(right, NUMBERS):
             return unboxed(COMPARISONS[relation](left, right))
         mask = unboxed(COMPARISONS[relation](*self.broadcastable(relation, left, right)))
@@ -243,6 +245,13 @@ class Values:
         if expression.args and isinstance(value, np.ndarray) and value.ndim:
             self.axes.give(value, self.axes.of(expression))
         return unboxed(value)
+
+
+def require_real(symbol: str, *operands: object) -> None:
+    if any(map(is_complex, operands)):
+        raise ParseError(
+            f"'{symbol}' needs real numbers, and one here is complex. Take its real, imag or abs."
+        )
 
 
 def require_finite(value: Any, what: str) -> None:

@@ -17,6 +17,7 @@ BENCHMARKS = {
     "reading": "a large CSV against numpy.loadtxt, and long model files",
     "denoising": "total-variation denoising of an image",
     "completion": "matrix completion with spectral penalties, up to 100000 by 50000",
+    "complex": "phase retrieval, and convex complex models beside CVXPY",
     "outside": "published test sets: Hock-Schittkowski, NIST and BoxQP",
 }
 

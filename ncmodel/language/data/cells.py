@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 import re
 import unicodedata
@@ -28,6 +29,9 @@ _CURRENCY = (
 )
 _UNIT_FIRST = re.compile(rf"(?P<before>[-+(]?) *(?P<unit>{_CURRENCY}) *(?P<after>.+)")
 _UNIT_LAST = re.compile(rf"(?P<before>.*[\d.,)]) *(?P<unit>{_CURRENCY}|[%％])(?P<after>[)-]?)")
+_DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_COMPLEX = re.compile(rf"(?:([+-]?{_DIGITS}) *(?=[+-]))?([+-]?) *({_DIGITS})? ?[ij]", re.ASCII | re.I)
+_LONGEST_COMPLEX = 80
 _LONGEST_WITH_UNIT = 60
 PERCENT = "%"
 
@@ -92,6 +96,17 @@ def _reading(text: str, mark: str, sign: float, power_of_ten: int) -> float | No
         exponent = str(int(exponent) + power_of_ten)
     value = float(f"{whole or 0}.{match['fraction'] or 0}e{exponent}")
     return sign * value if math.isfinite(value) else None
+
+
+def complex_number(cell: str) -> complex | None:
+    """As NumPy, pandas, MATLAB and Excel write one, with a decimal point: (1.5+2j), 1.5 - 2i, 3+i."""
+    text = cell.translate(_ASCII).strip()
+    text = text[1:-1].strip() if text.startswith("(") and text.endswith(")") else text
+    match = _COMPLEX.fullmatch(text.replace("+-", "-")) if len(text) <= _LONGEST_COMPLEX else None
+    if match is None or not (match[1] or match[3]):
+        return None
+    value = complex(float(match[1] or 0), float(match[2] + (match[3] or "1")))
+    return value if cmath.isfinite(value) else None
 
 
 def rough_value(cell: str) -> float | None:

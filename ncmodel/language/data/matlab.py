@@ -16,7 +16,13 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.errors import DataError
-from ncmodel.language.data.matrices import Archive, check_unpacked_size, expand_pointers, real, sparse_matrix
+from ncmodel.language.data.matrices import (
+    Archive,
+    check_unpacked_size,
+    expand_pointers,
+    numbers,
+    sparse_matrix,
+)
 from ncmodel.language.wording import quoted
 
 _TYPES = {
@@ -103,24 +109,33 @@ def _read(packed: memoryview, is_compressed: bool, order: str, where: str) -> An
         raise DataError(f"{where} is cut short or damaged.") from None
 
 
+def _values(parts: Iterator[Array], flags: int) -> Array:
+    """Imaginary parts follow the real ones, in an element of their own."""
+    real = next(parts)
+    if not flags & _COMPLEX:
+        return real
+    return np.stack([real, next(parts)], 1, dtype=float).view(complex).ravel()
+
+
 def _matrix(parts: Iterator[Array], packed: int, where: str) -> Any:
     flags = int(next(parts)[0])
     kind = flags & 0xFF
-    if not _SPARSE <= kind <= _LAST_NUMERIC or flags & _COMPLEX:
-        what = "complex numbers" if flags & _COMPLEX else "text, a cell array, a struct or an object"
-        raise DataError(f"{where} holds {what}; only real matrices can be used.")
+    if not _SPARSE <= kind <= _LAST_NUMERIC:
+        raise DataError(
+            f"{where} holds text, a cell array, a struct or an object; only matrices can be used."
+        )
     shape = tuple(int(side) for side in next(parts)[:64])
     next(parts)  # the name
     if kind == _SPARSE:
-        rows, pointers, values = next(parts), next(parts), next(parts)
+        rows, pointers, values = next(parts), next(parts), _values(parts, flags)
         columns = expand_pointers(pointers, len(values), where)
         return sparse_matrix(values[: len(columns)], rows[: len(columns)], columns, shape, where)
-    values = next(parts)
+    values = _values(parts, flags)
     if values.size != math.prod(shape) or min(shape) < 0:
         raise DataError(f"{where} is cut short or damaged: its entries do not fill its stated shape {shape}.")
-    check_unpacked_size(8 * values.size, packed, where)
+    check_unpacked_size(max(8, values.itemsize) * values.size, packed, where)
     dtype = bool if flags & _LOGICAL else float if kind in (_DOUBLE, _SINGLE) else values.dtype
     with np.errstate(all="ignore"):
-        array = np.ascontiguousarray(values.reshape(shape, order="F"), dtype)
+        array = np.ascontiguousarray(values.reshape(shape, order="F"), complex if flags & _COMPLEX else dtype)
     # MATLAB has no vectors or scalars of its own.
-    return real(array.squeeze() if array.ndim == 2 else array, where)
+    return numbers(array.squeeze() if array.ndim == 2 else array, where)

@@ -60,18 +60,17 @@ def check_sparse_shape(shape: Shape, where: str) -> None:
         )
 
 
-def real(array: Array, where: str) -> Array:
-    """Floats, or the integers and booleans that can serve as indices and masks."""
-    if array.dtype.kind not in "biuf":
-        kind = "complex numbers" if array.dtype.kind == "c" else "text, objects or records"
-        raise DataError(f"{where} holds {kind}; only real numbers can be used.")
+def numbers(array: Array, where: str) -> Array:
+    """Real or complex floats, or the integers and booleans that can serve as indices and masks."""
+    if array.dtype.kind not in "biufc":
+        raise DataError(f"{where} holds text, objects or records; only numbers can be used.")
     if array.dtype.kind == "b":
         return array
     check_unpacked_size(8 * array.size, array.nbytes, where)
-    if array.dtype.kind != "f" and int(array.max(initial=0)) < 2**63:
+    if array.dtype.kind in "iu" and int(array.max(initial=0)) < 2**63:
         return array.astype(np.int64, copy=False)
     with np.errstate(all="ignore"):
-        return array.astype(float, copy=False)
+        return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
 def sparse_matrix(values: Array, rows: Array, columns: Array, shape: Shape, where: str) -> Any:
@@ -83,7 +82,7 @@ def sparse_matrix(values: Array, rows: Array, columns: Array, shape: Shape, wher
         if indices.size and (indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= side):
             raise DataError(f"{where} is damaged: an entry lies outside its shape {shape}.")
     positions = (rows.astype(np.int64), columns.astype(np.int64))
-    return sp.csr_array((real(values, where).astype(float), positions), shape=shape)
+    return sp.csr_array((numbers(values, where) * 1.0, positions), shape=shape)
 
 
 def expand_pointers(pointers: Array, count: int, where: str) -> Array:

@@ -16,7 +16,13 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
 from ncmodel.errors import DataError
-from ncmodel.language.data.matrices import Archive, check_unpacked_size, expand_pointers, real, sparse_matrix
+from ncmodel.language.data.matrices import (
+    Archive,
+    check_unpacked_size,
+    expand_pointers,
+    numbers,
+    sparse_matrix,
+)
 from ncmodel.language.wording import quoted
 
 RESULT_FORMAT = 1  # of the files that `ncmodel solve --out` writes
@@ -31,7 +37,7 @@ _BAD_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, Val
 
 
 def read_npy(content: bytes, file: str) -> Array:
-    return real(_array(io.BytesIO(content), len(content), file), file)
+    return numbers(_array(io.BytesIO(content), len(content), file), file)
 
 
 def read_npz(content: bytes, file: str) -> Any:
@@ -55,7 +61,7 @@ def read_npz(content: bytes, file: str) -> Any:
             raise DataError(f"{where} is damaged.") from None
 
     def member(name: str) -> Array:
-        return real(raw(name), f"{file}, array {quoted(name)}")
+        return numbers(raw(name), f"{file}, array {quoted(name)}")
 
     def sparse(folder: str) -> Any:
         names = [name for name in entries if name.startswith(folder)]
@@ -63,7 +69,10 @@ def read_npz(content: bytes, file: str) -> Any:
             Archive(file, {n.removeprefix(folder): functools.partial(raw, n) for n in names})
         )
 
-    if "result/format" in entries and (version := member("result/format").max(initial=0)) > RESULT_FORMAT:
+    if (
+        "result/format" in entries
+        and (version := member("result/format").real.max(initial=0)) > RESULT_FORMAT
+    ):
         raise DataError(f"{file} is a result in format {version}, from a newer release. Upgrade ncmodel.")
     if {"format", "shape", "data"} <= entries.keys():
         return sparse("")
@@ -111,7 +120,7 @@ def _array(stream: IO[bytes], size: int, where: str, packed: int | None = None) 
     except (ValueError, TypeError, OverflowError):
         raise DataError(f"{where} is damaged, or is not a NumPy array.") from None
     if dtype is None or not dtype.itemsize:
-        raise DataError(f"{where} holds objects or records; only real numbers can be used.")
+        raise DataError(f"{where} holds objects or records; only numbers can be used.")
     count = math.prod(shape)
     is_sound = min(shape, default=0) >= 0 and len(shape) <= 32 and math.prod(filter(None, shape)) < 2**40
     if not is_sound or count * dtype.itemsize > size - stream.tell():

@@ -19,8 +19,8 @@ _PAIR = rf"\d{{1,18}}+:{_NUMBER}"
 _SAMPLE = re.compile(rf"({_NUMBER})(?:\s++qid:\d++)?+((?:\s++{_PAIR})*+)", re.ASCII)
 _BANNER = re.compile(
     r"\s*%%?MatrixMarket[ \t]+matrix[ \t]+(coordinate|array)[ \t]+"
-    r"(real|double|(?:unsigned-)?integer|pattern)[ \t]+"
-    r"(general|symmetric|skew-symmetric)[ \t]*\n(?:[ \t]*+(?:%.*+)?+\n)*+(.*)\n?",
+    r"(real|double|complex|(?:unsigned-)?integer|pattern)[ \t]+"
+    r"(general|symmetric|skew-symmetric|hermitian)[ \t]*\n(?:[ \t]*+(?:%.*+)?+\n)*+(.*)\n?",
     re.I,
 )
 
@@ -29,7 +29,7 @@ def read_mtx(text: str, file: str) -> Any:
     header = _BANNER.match(text)
     if header is None:
         raise DataError(
-            f"{file}, line 1: expected the banner of a real matrix, such as "
+            f"{file}, line 1: expected the banner of a matrix, such as "
             "'%%MatrixMarket matrix coordinate real general'."
         )
     form, field, symmetry = (word.lower() for word in header.groups()[:3])
@@ -43,17 +43,21 @@ def read_mtx(text: str, file: str) -> Any:
     check_sparse_shape(shape, file)
     if symmetry != "general" and m != n:
         raise DataError(f"{file}, line {line}: a {symmetry} matrix must be square.")
-    sign = {"general": 0, "symmetric": 1, "skew-symmetric": -1}[symmetry]
+    sign = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}[symmetry]
     stated = int(words[2]) if is_sparse else n * (n + sign) // 2 if sign else m * n
     body = text[header.end() :].replace("−", "-")
-    entries = _entries(body, 2 + (field != "pattern") if is_sparse else 1, line + 1, file)
+    width = {"pattern": int(not is_sparse), "complex": 2}.get(field, 1)
+    entries = _entries(body, 2 * is_sparse + width, line + 1, file)
     if len(entries) != stated:
         raise DataError(f"{file}, line {line}: {stated:,} entries are stated, but {len(entries):,} follow.")
+    values = entries[:, -1] if width else np.ones(len(entries))
+    values = entries[:, -2] + 1j * values if field == "complex" else values
+    mirrored = values.conj() if symmetry == "hermitian" else sign * values
     if not is_sparse and not sign:
-        return entries[:, 0] if n == 1 else np.ascontiguousarray(entries.reshape(shape, order="F"))
+        return values if n == 1 else np.ascontiguousarray(values.reshape(shape, order="F"))
     if not is_sparse:
-        dense, (columns, rows) = np.zeros(shape), np.triu_indices(n, sign < 0)
-        dense[columns, rows], dense[rows, columns] = sign * entries[:, 0], entries[:, 0]
+        dense, (columns, rows) = np.zeros(shape, values.dtype), np.triu_indices(n, sign < 0)
+        dense[columns, rows], dense[rows, columns] = mirrored, values
         return dense
     positions = entries[:, :2]
     wrong = np.argwhere((positions < 1) | (positions > shape) | (positions != np.floor(positions)))
@@ -64,11 +68,10 @@ def read_mtx(text: str, file: str) -> Any:
             "counted from 1."
         )
     rows, columns = positions.T.astype(np.int64) - 1
-    values = np.ones(len(rows)) if field == "pattern" else entries[:, 2]
     if sign:
         off = rows != columns
         rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
-        values = np.append(values, sign * values[off])
+        values = np.append(values, mirrored[off])
     return sparse_matrix(values, rows, columns, shape, file)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ncmodel.arrays import Array, Shape
 from ncmodel.errors import DataError
 from ncmodel.expressions.axes import Axes, AxisLabels, Deferred
-from ncmodel.language.data.cells import folded, is_name
+from ncmodel.language.data.cells import complex_number, folded, is_name
 from ncmodel.language.data.grid import Grid, is_gap
 from ncmodel.language.data.layout import TableOptions
 from ncmodel.language.data.totals import total_column, total_rows
@@ -72,6 +72,20 @@ class Cells:
         rows, columns = np.divmod(self.places.ravel(), grid.layout.width)
         first = np.argmax(np.isnan(grid.values[rows, columns]) * (1 + np.isin(rows, list(grid.barred))))
         return DataError(grid.fault(int(rows[first]), int(columns[first])))
+
+    def numbers(self) -> Array:
+        """It raises unless the cells that are no real numbers are all complex ones."""
+        grid = self.table.grid
+        rows, columns = np.divmod(self.places.ravel(), grid.layout.width)
+        if np.isin(rows, list(grid.barred)).any():
+            raise self.fault()
+        values = grid.values[rows, columns].astype(complex)
+        for k in np.flatnonzero(np.isnan(values)):
+            i, j = int(rows[k]), int(columns[k])
+            if (value := complex_number(grid.texts(j)[i])) is None:
+                raise DataError(grid.fault(i, j))
+            values[k] = value
+        return values.reshape(self.shape)
 
 
 class Table:
@@ -301,9 +315,7 @@ class Table:
 
 
 def _numbers(picked: Array | Cells) -> Array:
-    if isinstance(picked, Cells):
-        raise picked.fault()
-    return picked
+    return picked.numbers() if isinstance(picked, Cells) else picked
 
 
 def matches(name: str, names: list[str]) -> list[int]:

@@ -87,7 +87,8 @@ def test_several_arrays_need_a_key_and_only_that_one_must_be_numbers(tmp_path):
     np.savez(tmp_path / "a.npz", A=DENSE, note="text", z=1j)
     for archive in map(read_data, tmp_path.iterdir()):
         assert np.array_equal(archive.member("A"), DENSE)
-        for key, message in (("note", "holds text"), ("z", "complex"), ("a", "Did you mean 'A'")):
+        assert archive.member("z") == 1j
+        for key, message in (("note", "holds text"), ("a", "Did you mean 'A'")):
             with pytest.raises(DataError, match=message):
                 archive.member(key)
         with pytest.raises(DataError, match="several arrays"):
