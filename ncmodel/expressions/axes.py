@@ -5,7 +5,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
@@ -25,6 +26,9 @@ class Axis(Protocol):
 
     def labels(self) -> AxisLabels | None: ...
 
+    def source(self) -> AxisLabels | None:
+        """The labels that these were picked from."""
+
     def take(self, positions: slice | Array) -> Axis: ...
 
 
@@ -34,6 +38,7 @@ _ENTRYWISE = {
     "+", "-", "*", "/", "**", "negate", *RELATIONS,
     "abs", "pos", "neg", "maximum", "minimum", "mcp", "scad", "cumsum", "smooth", "prox", "constraint",
 }  # fmt: skip
+_PRODUCTS = ("@", "matmul")
 _REDUCTIONS = {
     "sum", "mean", "prod", "max", "min", "std", "var", "log_sum_exp", "norm", "norm1", "norm2", "norm_inf",
 }  # fmt: skip
@@ -63,6 +68,8 @@ class AxisLabels:
     def labels(self) -> AxisLabels:
         return self
 
+    source = labels
+
     def take(self, positions: slice | Array) -> Axis:
         return Deferred(self.labels, range(len(self.keys))).take(positions)
 
@@ -88,6 +95,9 @@ class Deferred:
 
     def labels(self) -> AxisLabels | None:
         return self._labels
+
+    def source(self) -> AxisLabels | None:
+        return self._source()
 
     def take(self, positions: slice | Array) -> Axis:
         picked = self._picked
@@ -149,6 +159,14 @@ def merged_axes(shape: Shape, operands: Sequence[tuple[Shape, Axes]]) -> Axes:
     return tuple(found) if any(found) else ()
 
 
+def aligned_axes(operands: Sequence[tuple[Shape, Axes]]) -> Iterator[tuple[Axis, Axis]]:
+    """The named axes that an entrywise operation pairs."""
+    for (shape, axes), (other_shape, others) in itertools.pairwise(each for each in operands if each[1]):
+        for k in range(-min(len(axes), len(others)), 0):
+            if (one := axes[k]) and (other := others[k]) and one is not other and shape[k] == other_shape[k]:
+                yield one, other
+
+
 def indexed_axes(axes: Axes, key: Any) -> Axes:
     """After whole numbers, slices and at most one vector of positions."""
     parts = list(key) if isinstance(key, tuple) else [key]
@@ -186,11 +204,35 @@ def axis_labels(axis: Axis | None) -> AxisLabels | None:
 
 def axes_of(root: Any, known: Callable[[Any], Axes] = own_axes) -> Axes:
     """The names along the axes of an expression or a constraint, from those that `known` has for nodes."""
+    return _of_each(walk([root], lambda node: not node.shape or known(node)), known)[id(root)]
+
+
+def paired_axes(roots: Sequence[Any], known: Callable[[Any], Axes]) -> Iterator[tuple[Any, Axis, Axis]]:
+    """Each node that pairs the entries along two named axes, with those axes."""
+    nodes = walk(roots)
+    found = _of_each(nodes, known)
+    for node in nodes:
+        name, operands = node.written and node.written.name, _operands(node, found)
+        if name in _PRODUCTS and len(operands) == 2:
+            (left, rows), (right, columns) = operands
+            operands = [(left[-1:], rows[-1:]), (right[:1], columns[:1])]
+        if name in _PRODUCTS or name in _ENTRYWISE:
+            yield from ((node, *pair) for pair in aligned_axes(operands))
+
+
+def _of_each(nodes: Sequence[Any], known: Callable[[Any], Axes]) -> dict[int, Axes]:
     found: dict[int, Axes] = {}
-    for node in walk([root], lambda node: not node.shape or known(node)):
-        axes = known(node) or (_derived(node, found) if node.shape and node.written else ())
+    for node in nodes:
+        axes = (known(node) or _derived(node, _operands(node, found))) if node.shape else ()
         found[id(node)] = axes if len(axes) == len(node.shape) else ()
-    return found[id(root)]
+    return found
+
+
+def _operands(node: Any, found: dict[int, Axes]) -> list[tuple[Shape, Axes]]:
+    args = (
+        () if node.written is None else node.args if node.written.name == "constraint" else node.written.args
+    )
+    return [(arg.shape, found.get(id(arg), ())) for arg in args if hasattr(arg, "written")]
 
 
 def labels_along(root: Any, known: Callable[[Any], Axes] = own_axes) -> tuple[AxisLabels | None, ...]:
@@ -198,19 +240,17 @@ def labels_along(root: Any, known: Callable[[Any], Axes] = own_axes) -> tuple[Ax
     return tuple(map(axis_labels, axes_of(root, known))) or (None,) * len(root.shape)
 
 
-def _derived(node: Any, found: dict[int, Axes]) -> Axes:
-    name, args, options = node.written
-    args = node.args if name == "constraint" else args
-    operands = [(arg.shape, found.get(id(arg), ())) for arg in args if hasattr(arg, "written")]
+def _derived(node: Any, operands: list[tuple[Shape, Axes]]) -> Axes:
     if not any(axes for _, axes in operands):
         return ()
+    name, args, options = node.written
     padded = [axes or (None,) * len(shape) for shape, axes in operands]
     first = padded[0]
     if name == "[]":
         return indexed_axes(first, args[1])
     if name == "T" or (name == "transpose" and len(args) == 1 and not options):
         return first[::-1]
-    if name in ("@", "matmul") and len(padded) == 2 and max(map(len, padded)) <= 2:
+    if name in _PRODUCTS and len(padded) == 2 and max(map(len, padded)) <= 2:
         return first[:-1] + padded[1][1:]
     if name == "outer" and len(padded) == 2:
         return first + padded[1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from ncmodel.errors import DataError, ParameterError, ParseError, ShapeError
 from ncmodel.expressions.attributes import ATTRIBUTES
-from ncmodel.expressions.axes import Axes, AxisLabels, Repeated, axis_labels, labelled_shape
+from ncmodel.expressions.axes import Axes, AxisLabels, Repeated, axis_labels, labelled_shape, paired_axes
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import is_complex
 from ncmodel.expressions.expression import Expression
@@ -23,6 +23,7 @@ from ncmodel.language import functions, limits
 from ncmodel.language.evaluator import Evaluator
 from ncmodel.language.forecast import visits
 from ncmodel.language.inputs import Inputs
+from ncmodel.language.names import out_of_order
 from ncmodel.language.parser import syntax_tree
 from ncmodel.language.source import Locator, Source, Span, mark
 from ncmodel.language.syntax import Node, declared_names, unescaped
@@ -36,6 +37,7 @@ _FLAGS = {attribute.lower(): attribute for attribute in ATTRIBUTES}
 _FLAGS |= {"complex": "complex", "imaginary": "imag"}
 _UNSUPPORTED = ("integer", "int", "boolean", "binary")
 _LIMITS = (">=", "<=")
+_INSTEAD = {">": "Write '>='.", "<": "Write '<='.", ">>": "For '>> 0', write 'psd'."}
 _LOW_RANK_WORDS = {"sigma", "normNuc", "nuc"}
 
 
@@ -102,8 +104,18 @@ class _Builder:
         with self.at(span):
             problem = Problem(objective, self.constraints)
         problem.constraint_dict, problem.options, problem.locate = self.labelled, self.options, locate
+        self._doubt_order([objective.expression, *self.constraints])
         problem.objective_label, problem.reports = self.objective_label, self.reports
         return Model(problem, [path for path, _ in self.inputs.contents])
+
+    def _doubt_order(self, roots: list[Any]) -> None:
+        for node, one, other in (
+            paired_axes(roots, self.values.axes.own) if self.values.axes.may_clash else ()
+        ):
+            if message := out_of_order(one, other):
+                span = getattr(node, "source_span", None)
+                warn(message if span is None else str(self.source.point(ParseError(message), span)))
+                return
 
     def _declare(self, name: Node, kind: str = "name") -> str:
         text = unescaped(name.text) if name.kind == "string" else name.text
@@ -204,7 +216,9 @@ class _Builder:
 
     def _shape(self, shape: Node) -> tuple[int | AxisLabels, ...]:
         with self.at(shape.span):
-            return functions.labelled_sizes(self.values, [self.evaluate(part) for part in shape.parts])
+            given = [self.evaluate(part) for part in shape.parts]
+            self.values.axes.sources += any(isinstance(size, list) for size in given)
+            return functions.labelled_sizes(self.values, given)
 
     def _check_size(self, sizes: tuple[int, ...]) -> None:
         size, budget = math.prod(sizes), self.values.budget
@@ -240,8 +254,10 @@ class _Builder:
                 if word in clauses:
                     raise ParseError(f"'{word}' is given twice. Remove one.")
                 if part.kind == "limit" and (kind != "var" or word not in _LIMITS):
-                    advice = "A variable's bounds are '>=' and '<='; for '>> 0', write 'psd'."
-                    raise ParseError(f"Unexpected '{word}'. {advice if kind == 'var' else 'Write nonneg.'}")
+                    advice = (
+                        _INSTEAD.get(word, "Write it as a constraint.") if kind == "var" else "Write nonneg."
+                    )
+                    raise ParseError(f"Unexpected '{word}'. {advice}")
                 if part.kind in ("clause", "limit"):
                     clauses[word] = part.parts[0]
                 elif part.parts[0] is not None:

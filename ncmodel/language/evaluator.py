@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ncmodel.arrays import Array
 from ncmodel.atoms import ATOMS
 from ncmodel.errors import NcmodelError, ParseError
 from ncmodel.expressions.axes import AxisLabels
@@ -345,17 +346,35 @@ class Evaluator:
                 )
         return all(truths)
 
+    def _truth(self, value: Any, node: Node) -> bool | Array:
+        """One truth value, or a mask."""
+        with self.at(node.span):
+            mask = value if isinstance(value, list) else self.values.fixed(value, "A condition")
+            if isinstance(mask, np.ndarray):
+                truths: Array = self.values.compare("!=", mask, 0)
+                return truths
+        return self._is_true(mask, node)
+
     def _condition(self, node: Node, scope: Scope) -> Rule:
         decisive = node.kind == "condition"  # true decides an `or`, and false an `and`
+        masks: list[bool | Array] = []
         for part in node.parts:
-            if self._is_true((yield part, scope), part) == decisive:
-                return decisive
-        return not decisive
+            truth = self._truth((yield part, scope), part)
+            if not masks and isinstance(truth, bool):
+                if truth == decisive:
+                    return decisive
+            else:
+                masks.append(truth)
+        if not masks:
+            return not decisive
+        combine = np.any if decisive else np.all
+        spread = np.broadcast_arrays(*self.values.broadcastable("or" if decisive else "and", *masks))
+        return self.values.named_like(combine(spread, axis=0), *masks)
 
     _conjunction = _condition
 
     def _negation(self, node: Node, scope: Scope) -> Rule:
-        return not self._is_true((yield node.parts[0], scope), node)
+        return self.values.compare("==", self._truth((yield node.parts[0], scope), node), 0)
 
     def define(self, name: str, parameters: list[str], body: Node) -> None:
         """Add a def, with its names checked and its size known, whether or not it is ever called."""

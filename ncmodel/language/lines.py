@@ -49,6 +49,7 @@ def statements(tokens: Iterable[Token], source: Source) -> Iterator[Token]:
                 yield from (*line[:head], _end_after(line[head - 1]))
                 line = line[head:]
             _mark_keywords(line)
+            _join_label(line)
             blocks.check(line)
         if line and line[0].type != "END":
             yield from line
@@ -171,6 +172,16 @@ def _mark_keywords(line: list[Token]) -> None:
             is_clause = token in CLAUSES and not depth and before.type in (*OPERAND_ENDS, "COMMA")
             if is_clause and (line[0].type == "VAR" or (token == "named" and before.type != "COMMA")):
                 token.type = token.upper()
+
+
+def _join_label(line: list[Token]) -> None:
+    """A label of several words, as in `minimize total cost: ...`, becomes a string."""
+    start = int(bool(line) and line[0].type in ("SENSE", "REPORT"))
+    end = next((k for k in range(start, len(line)) if line[k].type != "NAME"), start)
+    if end - start > 1 and line[end].type == "COLON":
+        label = Token.new_borrow_pos("STRING", f'"{" ".join(line[start:end])}"', line[start])
+        label.end_pos = line[end - 1].end_pos
+        line[start:end] = [label]
 
 
 def _indent(token: Token, source: Source) -> int:

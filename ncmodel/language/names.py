@@ -45,6 +45,11 @@ class AxisNames:
     def __init__(self) -> None:
         self._known: dict[int, tuple[weakref.ref[Any], Axes]] = {}
         self.ranges: dict[int, tuple[range, Size]] = {}  # each range(size), by its id
+        self.sources = 0  # tables, and lists of names
+
+    @property
+    def may_clash(self) -> bool:
+        return self.sources > 1
 
     def give(self, value: Any, axes: Axes) -> Any:
         """The value, which from now on has these names."""
@@ -68,6 +73,20 @@ class AxisNames:
             return labels
         axes = self.of(value)
         return axes[k] if k < len(axes) else None
+
+
+def out_of_order(one: Axis, other: Axis) -> str:
+    """A warning, if two axes from different sources have the same names in different orders."""
+    if one.source() is other.source():
+        return ""
+    first, second = ([] if labels is None else labels.names for labels in (one.labels(), other.labels()))
+    if first == second or len(set(first)) < len(first) or set(first) != set(second):
+        return ""
+    mine, theirs = next((a, b) for a, b in zip(first, second, strict=True) if a != b)
+    return (
+        f"Entries are paired by position, so {quoted(mine)} meets {quoted(theirs)}: the same names come "
+        'in two orders. Look one table up by the names of the other, as in B[A.name, "cost"].'
+    )
 
 
 def texts_in(value: Any) -> list[str] | None:

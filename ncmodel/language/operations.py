@@ -19,6 +19,7 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import OPERATORS
 from ncmodel.expressions.text import RELATIONS, text
 from ncmodel.language.data import Archive, Cells, Table
+from ncmodel.language.data.table import matches
 from ncmodel.language.names import Size, is_word, positions, same_text, texts_in
 from ncmodel.language.values import (
     COMPARISONS,
@@ -165,6 +166,8 @@ def member(values: Values, owner: Any, name: str) -> Any:
     if name in ("row", "col", "data") and sp.issparse(owner):
         values.budget.compute(owner.nnz)
         return getattr(owner.tocoo(), name)
+    if _is_column(values, owner, name):
+        return indexed(values, owner, name)
     advice = (
         f"Write {name}(...)."
         if name in ATOMS
@@ -205,14 +208,15 @@ def _by_name(values: Values, owner: Table | Archive, name: str) -> Any:
 
 def _names_columns(table: Table, key: Any) -> bool:
     if isinstance(key, tuple):
-        return len(key) == 2 and _is_text(key[1]) and not (isinstance(key[1], Cells) and key[1].shape)
-    return isinstance(key, list) and not _names_rows(table, key)
+        is_pairwise = all(isinstance(part, Cells) and part.shape for part in key)  # D[trips.from, trips.to]
+        return len(key) == 2 and _is_text(key[1]) and not is_pairwise
+    return not _names_rows(table, key)
 
 
-def _names_rows(table: Table, key: list[Any]) -> bool:
+def _names_rows(table: Table, key: Any) -> bool:
     first = (texts_in(key) or [""])[0]
     rows = None if table.named(first) else axis_labels(table.axes[0])
-    return rows is not None and first in rows.positions
+    return rows is not None and (first in rows.positions or isinstance(key, Cells))
 
 
 def _in_table(values: Values, table: Table, key: Any) -> Any:
@@ -228,6 +232,14 @@ def _in_table(values: Values, table: Table, key: Any) -> Any:
     if _is_text(rows):
         rows = positions(rows, table.axes[0], f"the rows of {table.file}")
     return picked if isinstance(rows, slice) and rows == slice(None) else indexed(values, picked, rows)
+
+
+def _is_column(values: Values, owner: Any, name: str) -> bool:
+    """Whether the name is that of a column of a matrix, such as some rows of a table, and not of a row."""
+    axes = values.axes.of(owner)
+    if len(axes) != 2 or (columns := axis_labels(axes[1])) is None or not matches(name, columns.names):
+        return False
+    return (rows := axis_labels(axes[0])) is None or name not in rows.positions
 
 
 def _by_position(values: Values, owner: Any, key: Any) -> Any:
@@ -248,14 +260,15 @@ def _by_position(values: Values, owner: Any, key: Any) -> Any:
 
 def indexed(values: Values, owner: Any, key: Any) -> Any:
     if type(key) is not int and any(map(_is_text, key if isinstance(key, tuple) else [key])):
-        if isinstance(owner, (Table, Archive)) and isinstance(key, str):
-            return _by_name(values, owner, key)
+        if isinstance(owner, (Table, Archive)) and is_word(key):
+            return _by_name(values, owner, "".join(texts_in(key) or ()))
         if isinstance(owner, Archive) and isinstance(key, list):
             return member(values, values.numeric([indexed(values, owner, name) for name in key]), "T")
         if isinstance(owner, Table) and _names_columns(owner, key):
             return _in_table(values, owner, key)
         owner = owner if hasattr(owner, "shape") else values.numeric(owner)
-        key = _by_position(values, owner, key)
+        is_column = isinstance(key, str) and _is_column(values, owner, key)
+        key = _by_position(values, owner, (slice(None), key) if is_column else key)
     given = key if isinstance(key, tuple) else (key,)
     parts = tuple(_index_part(values, part) for part in given)
     # A short list stays one, to be printed as it was written.

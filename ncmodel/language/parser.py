@@ -44,8 +44,8 @@ _OTHER_LANGUAGES = {
 _CHARACTER_ADVICE = {
     "\"'“„‘”’": "Close the string on the same line. The transpose is written A.T.",
     "{}": "Group with ( ), and index with [ ].",
-    "|": "Write abs(x) or norm(x).",
-    "&": "Put each constraint on a line of its own.",
+    "|": "Write abs(x) or norm(x); join masks with 'or'.",
+    "&": "Put each constraint on a line of its own, and join masks with 'and'.",
     "√": "Write sqrt(x).",
     "∑": "Write sum(x).",
     "—": "Write a plain minus, '-'.",
@@ -162,6 +162,11 @@ def _diagnose(statement: list[Token], expected: set[str]) -> tuple[str, Token]:
         return "Unexpected '='. Did you mean '=='? The inequalities are '<=' and '>='.", token
     if first.type == "VAR" and token.type == "_IN":
         return f"Unexpected {found}. Write '>= 0' or 'bounds (0, 1)' here, or add a constraint.", token
+    if token.type in ("_AND", "_OR"):
+        return (
+            f"Unexpected {found}. Put masks that it joins in brackets, and constraints on separate lines.",
+            token,
+        )
     if token.type == "END" and first.type in ("FOR", "IF") and "COLON" in expected:
         return "End this line with ':' to begin a block, or indent it to continue the line above.", token
     if token.type == "FOR" and before.type == "COLON":

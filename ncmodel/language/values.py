@@ -7,13 +7,15 @@ only where they meet a variable or a parameter.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.errors import DataError, DomainError, ParameterError, ParseError, ShapeError
-from ncmodel.expressions.axes import merged_axes
+from ncmodel.expressions.axes import Axis, aligned_axes, merged_axes, paired_axes
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import dense, is_complex, is_operator
 from ncmodel.expressions.expression import Expression
@@ -24,8 +26,8 @@ from ncmodel.expressions.text import text
 from ncmodel.language import limits
 from ncmodel.language.budget import Budget
 from ncmodel.language.data import Archive, Cells, Table
-from ncmodel.language.names import AxisNames, Size
-from ncmodel.language.wording import quoted
+from ncmodel.language.names import AxisNames, Size, out_of_order
+from ncmodel.language.wording import quoted, warn
 
 NUMBERS = (int, float)
 COMPARISONS = {
@@ -130,6 +132,7 @@ class Values:
     def admit(self, data: Any) -> None:
         size = math.prod(getattr(data, "shape", ()))
         self._tables += [data] if isinstance(data, Table) else []
+        self.axes.sources += isinstance(data, Table)
         self.budget.admit_data(entries(data) if sp.issparse(data) else 0 if is_operator(data) else size, size)
 
     def _stacked(self, items: list[Any] | tuple[Any, ...]) -> Any:
@@ -216,7 +219,12 @@ class Values:
     def named_like(self, result: Any, *operands: Any) -> Any:
         """The result of an entrywise operation, with the names that its operands have."""
         named = [(operand.shape, axes) for operand in operands if (axes := self.axes.own(operand))]
+        self._doubt_order(aligned_axes(named))
         return self.axes.give(result, merged_axes(result.shape, named)) if named else result
+
+    def _doubt_order(self, pairs: Iterable[tuple[Axis, Axis]]) -> None:
+        if self.axes.may_clash and (message := next(filter(None, starmap(out_of_order, pairs)), "")):
+            warn(message)
 
     def broadcastable(self, symbol: str, *operands: Any) -> list[Any]:
         """Plain operands as dense arrays, once their combination is known to fit and is paid for."""
@@ -242,6 +250,7 @@ class Values:
             raise DataError(f"{text(expression, 60)} has no value.")
         if expression.args and not is_operator(value):
             require_finite(value.data if sp.issparse(value) else value, text(expression, 60))
+        self._doubt_order(pair[1:] for pair in paired_axes([expression], self.axes.own))
         if expression.args and isinstance(value, np.ndarray) and value.ndim:
             self.axes.give(value, self.axes.of(expression))
         return unboxed(value)

@@ -43,7 +43,7 @@ CONSTRAINED = "minimize sum_squares(x)\nsubject to\n  "
         ("def f(t) = $f(t - 1)", nc.ParseError, "never within it"),
         ("def f(t) = $tt", nc.ParseError, "Did you mean 't'"),
         ("var y $in [0, 1]", nc.ParseError, "bounds (0, 1)"),
-        ("var y $> 0", nc.ParseError, "'>=' and '<='"),
+        ("var y $> 0", nc.ParseError, "Write '>='"),
         ("minimize sum(x[i] for i in 0$:2)", nc.ParseError, "range(1, n)"),
         ("minimize sum($arccos(A))", nc.ParseError, "Did you mean 'acos'"),
         ("minimize sum($zip(A, A))", nc.ParseError, "range(len(a))"),

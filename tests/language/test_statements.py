@@ -75,13 +75,15 @@ def test_a_slip_is_met_with_what_to_write(text, message):
 
 
 def test_labels_and_reports():
-    text = (
-        "var x[2]\nminimize misfit: sum_squares(x - [1, 3])\nreport gap = x[1] - x[0]\nreport 2 * gap, x[0]"
-    )
+    text = "var x[2]\nminimize the misfit: sum_squares(x - [1, 3])\n"
+    text += "report gap = x[1] - x[0]\nreport 2 * gap, x[0]"
     problem = nc.parse(text)
     problem.solve()
     found = {name: node.value for name, node in problem.reports.items()}
-    assert found == pytest.approx({"gap": 2, "2 * gap": 4, "x[0]": 1}) and problem.objective_label == "misfit"
+    assert (
+        found == pytest.approx({"gap": 2, "2 * gap": 4, "x[0]": 1})
+        and problem.objective_label == "the misfit"
+    )
 
 
 def test_new_words_take_no_name_from_format_1():

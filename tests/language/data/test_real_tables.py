@@ -189,6 +189,8 @@ def test_percentages_and_currency(value, cells, expected):
         ('(2 * T.cost)["Barley"]', 0.2),
         ('[T[f, "fat"] for f in T.feed if T[f, "kind"] == "grain"]', [3.8, 1.9]),
         ("[sum(T.fat[T.kind == k]) for k in unique(T.kind)]", [5.7, 1]),
+        ('T.cost[T.kind == "grain" and not T.fat > 3 or T.feed == "Soy"]', [0.5, 0.1]),
+        ('T[T.fat > 1.5].cost + T[T.fat > 1.5]["fat"]', [4, 2]),
         ("T.cost[T.feed[::-1]]", [0.1, 0.5, 0.2]),
     ],
 )
@@ -223,3 +225,21 @@ def test_a_data_frame_is_a_table_with_its_index_as_names():
         problem.solve()
     assert problem.var_dict["x"].to_pandas().to_dict() == pytest.approx({"a": 1, "b": 1, "c": 3}, abs=1e-6)
     assert frame.cost.isna().sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("wrong", "right"),
+    [
+        ("x @ S.stock", 'x @ S[T.feed, "stock"]'),
+        ("sum(x * (T.cost + S.stock))", "sum(x * (T.cost + S.stock[T.feed]))"),
+        ("x[0] + T.cost @ S.stock", "x[0] + T.cost @ T.fat[::-1]"),
+    ],
+)
+def test_two_tables_with_the_same_names_in_another_order(tmp_path, monkeypatch, wrong, right):
+    monkeypatch.chdir(tmp_path)
+    Path("t.csv").write_text(FEEDS)
+    Path("s.csv").write_text("feed,stock\nCorn,5\nBarley,6\nSoy,9\n")
+    head = 'data T = "t.csv"\ndata S = "s.csv"\nvar x[rows(T)]\nminimize '
+    with pytest.warns(nc.NcmodelWarning, match="'Soy' meets 'Barley'"):
+        nc.parse(head + wrong)
+    nc.parse(head + right)
