@@ -25,6 +25,7 @@ LAYERS = [
     "compiler.absorb",
     "compiler.lower",
     "compiler.verify",
+    "compiler.branch",
     "compiler.plan",
     "compiler",
     "result",

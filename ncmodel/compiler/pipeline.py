@@ -9,7 +9,9 @@ import numpy as np
 
 from ncmodel.atoms.spectral import SingularValues
 from ncmodel.compiler.absorb import absorb
+from ncmodel.compiler.branch.piecewise import Piecewise, switches_of
 from ncmodel.compiler.classify import classify
+from ncmodel.compiler.classify.stated import Stated, as_stated
 from ncmodel.compiler.dispatch import SPECTRAL, dispatch
 from ncmodel.compiler.lookahead import LOOKAHEAD
 from ncmodel.compiler.lower import lower
@@ -32,13 +34,17 @@ if TYPE_CHECKING:
     from ncmodel.compiler.realify import RealModel
 
 
-def run_steps(source: Source, memo: Memo, try_spectral: bool) -> Lowered:
+def run_steps(source: Source, memo: Memo, try_spectral: bool, needs_bounds: bool) -> Lowered:
     resolved = resolve(source)
-    model = classify(source, resolved, LOOKAHEAD)
-    lowered = as_spectral(model) if try_spectral else None
-    if lowered is None:
-        absorbed = absorb(model)
-        lowered = lower(model, absorbed, memo)
+
+    def compiled(stated: Stated) -> Lowered:
+        model = classify(source, resolved, LOOKAHEAD, stated)
+        if switches := switches_of(model):
+            return Piecewise(model, switches, memo, needs_bounds)
+        lowered = as_spectral(model) if try_spectral else None
+        return lower(model, absorb(model), memo) if lowered is None else lowered
+
+    lowered = compiled(as_stated(source, resolved, needs_bounds))
     verify(source, lowered)
     return lowered
 
@@ -74,7 +80,7 @@ class Compiler:
         self.has_singular_values = any(isinstance(node, SingularValues) for node in self.source.nodes)
         self.memo = Memo()
         self.values: list[Any] = []
-        self.lowered: dict[bool, Lowered] = {}  # by whether the spectral form was allowed
+        self.lowered: dict[tuple[bool, bool], Lowered] = {}  # by the last two arguments of run_steps
 
     def compile(self, solver: str | None, variant: str) -> tuple[Plan, Lowered]:
         self.check_labels(self.parameters)
@@ -84,13 +90,14 @@ class Compiler:
         if len(values) != len(self.values) or not all(map(equal_values, values, self.values)):
             self.lowered.clear()
         spectral = self.has_singular_values and (solver is None or solver in SPECTRAL)
-        if spectral not in self.lowered:
+        key = spectral, variant != "fast" and not all(root.is_smooth for root in self.source.roots)
+        if key not in self.lowered:
             with np.errstate(all="ignore"), collector_paused():
-                self.lowered[spectral] = run_steps(self.source, self.memo, spectral)
+                self.lowered[key] = run_steps(self.source, self.memo, *key)
             if self.real is not None:
-                self.lowered[spectral].model.steps[:0] = self.real.steps()
+                self.lowered[key].model.steps[:0] = self.real.steps()
             self.values = [value.copy() if hasattr(value, "copy") else value for value in values]
-        lowered = self.lowered[spectral]
+        lowered = self.lowered[key]
         chosen, reasons = dispatch(solver, variant, lowered.features, self.has_singular_values)
         if variant != "fast":
             lowered.method(chosen, variant).parameters(lowered.problem)  # raises if a bound is infinite

@@ -12,6 +12,8 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.maxima import MaxOver
+from ncmodel.compiler.branch.form import Found
+from ncmodel.compiler.branch.piecewise import Piecewise
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.model.terms import substitute, variables_of
 from ncmodel.compiler.pipeline import Compiler
@@ -22,6 +24,8 @@ from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.tape import Tape
 from ncmodel.running.launch import launch
+from ncmodel.running.search.runner import Runner
+from ncmodel.running.search.ties import TieSearch
 from ncmodel.running.settings import Settings
 from ncmodel.running.trail import Footprint, extended, predicted
 from ncmodel.solvers.driver import Limits, Progress, Solution
@@ -76,8 +80,18 @@ class Job:
         else:
             seconds = settings.time_limit if settings.starts == 1 else max(self.deadline - time.time(), 0.0)
             iterations = None if settings.max_iters is None else int(settings.max_iters)
-            solution = launch(lowered, self.solver, self.variant, run, Limits(iterations, seconds, callback))
-        return Attempt(number, solution, self.value(solution), run.memory)
+            solution = self.launched(run, Limits(iterations, seconds, callback))
+        return Attempt(number, solution, true_value(lowered, solution), run.memory)
+
+    def launched(self, run: Run[Any], limits: Limits) -> Solution:
+        lowered = self.lowered
+        if not isinstance(lowered, Piecewise):
+            return launch(lowered, self.solver, self.variant, run, limits)
+        runner = Runner(self.solver, self.variant, run, limits, true_value)
+        best = TieSearch(runner, lowered).run(lowered.point(Iterate(run.start, math.nan)), run)
+        if best.choice is not None:  # its multipliers belong to another branch than the next solve's first
+            best.solution.iterate.multipliers, run.memory = None, {}
+        return runner.summed_up(best)
 
     def look_ahead(self, run: Run[Any], trail: list[Footprint]) -> None:
         """Along a path, move the start to where the last answers point, if the model is defined there."""
@@ -117,19 +131,20 @@ class Job:
         history = {name: np.zeros(0) for name in Progress._fields}
         return Solution(iterate, status, message, self.solver, tolerances, Counts(), 0, 0.0, history)
 
-    def value(self, solution: Solution) -> float:
-        model = self.lowered.model
-        if solution.status in ("infeasible", "unbounded"):
-            return math.inf if solution.status == "infeasible" else -math.inf
-        if not (model.auxiliaries or model.inner_maxima or math.isnan(solution.iterate.value)):
-            return float(solution.iterate.value)
-        point = {variable: dense(value) for variable, value in self.lowered.point(solution.iterate).items()}
-        maxima = [
-            node for node in walk([model.objective], lambda node: node.opaque) if isinstance(node, MaxOver)
-        ]
-        values = [*point.values(), *(np.asarray(inner_maximum(node, point)[0]) for node in maxima)]
-        with np.errstate(all="ignore"):
-            return float(Tape([model.objective], [*point, *maxima])(values).outputs[0])
+
+def true_value(lowered: Lowered, solution: Solution) -> float:
+    """The objective as it was written, to be minimised."""
+    model, iterate = lowered.model, solution.iterate
+    if solution.status in ("infeasible", "unbounded"):
+        return math.inf if solution.status == "infeasible" else -math.inf
+    is_plain = not (model.auxiliaries or model.inner_maxima or math.isnan(iterate.value))
+    if is_plain or isinstance(iterate, Found):
+        return float(iterate.value)
+    point = {variable: dense(value) for variable, value in lowered.point(iterate).items()}
+    maxima = [node for node in walk([model.objective], lambda node: node.opaque) if isinstance(node, MaxOver)]
+    values = [*point.values(), *(np.asarray(inner_maximum(node, point)[0]) for node in maxima)]
+    with np.errstate(all="ignore"):
+        return float(Tape([model.objective], [*point, *maxima])(values).outputs[0])
 
 
 def inner_maximum(node: MaxOver, point: Mapping[Variable, Array]) -> tuple[float, Array]:

@@ -95,8 +95,8 @@ def test_a_kink_is_neither_smooth_nor_convex_by_mistake():
     hinge, capped = nc.elementwise(lambda t: Max(t, 0)), nc.elementwise(lambda t: sympy.Min(t**2, 1))
     with pytest.raises(nc.CurvatureError, match="kink"):
         nc.Problem(nc.minimize(nc.smooth(nc.sum(hinge(x))))).compile()
-    with pytest.raises(nc.CurvatureError, match="concave"):
-        nc.Problem(nc.minimize(nc.sum(capped(x)))).compile()
+    plan = nc.Problem(nc.minimize(nc.sum(capped(x)))).compile()
+    assert not plan.convex and "concave kink" in " ".join(plan.steps)
 
 
 @pytest.mark.parametrize(

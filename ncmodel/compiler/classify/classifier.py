@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import combine
-from ncmodel.atoms.layout import reshaped
 from ncmodel.atoms.maxima import MaxTerm
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.atoms.spectral import Spectrum
-from ncmodel.compiler.classify.conditions import Translator, as_condition
+from ncmodel.compiler.classify.conditions import Translator
 from ncmodel.compiler.classify.kinks import Nonsmooth, separate
 from ncmodel.compiler.classify.lift import Lifter
 from ncmodel.compiler.classify.maxover import MaxCompiler
 from ncmodel.compiler.classify.sets import Lookahead
+from ncmodel.compiler.classify.stated import Stated, simplified
 from ncmodel.compiler.classify.symmetry import spectra_of
 from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.records import Model, Part, Smooth, Term, ignore
@@ -35,12 +36,14 @@ from ncmodel.proximal import Separable
 class Classifier:
     """Builds the model at the parameters' current values."""
 
-    def __init__(self, source: Source, resolved: Resolver, lookahead: Lookahead) -> None:
+    def __init__(self, source: Source, resolved: Resolver, lookahead: Lookahead, stated: Stated) -> None:
         self.source, self.resolve, self.lookahead = source, resolved, lookahead
-        terms = [reshaped(self.resolve(term.source), ()) for term in source.terms]
-        objective = combine(terms, [term.coefficient for term in source.terms])
-        self.model = model = Model(list(source.variables), objective, source.terms)
-        model.conditions = [as_condition(c, self.resolve, kind) for c, kind in source.constraints]
+        stated = simplified(stated)
+        terms = stated.terms
+        objective = combine(list(terms.values()), [term.coefficient for term in terms])
+        self.model = model = Model([*stated.variables], objective, list(terms), steps=[*stated.steps])
+        model.conditions = [replace(condition, parts=[]) for condition in stated.conditions]
+        self.needs_bounds = stated.needs_bounds
         model.tags = [(tag, self.resolve(tag)) for tag in source.tags if tag in self.resolve.resolved]
         self.spectra: dict[Expression, Spectrum] = {}
         if any(isinstance(node, Spectrum) for node in source.nodes):
@@ -48,7 +51,7 @@ class Classifier:
         self.split = Splitter(model.steps)
         self.lifter = Lifter(model, lambda: self.bounds)
         self.maxima = MaxCompiler(model, lambda node: lookahead.choices(node, resolved), lambda: self.bounds)
-        for term, expression in zip(source.terms, terms, strict=True):
+        for term, expression in terms.items():
             self.add_term(term, expression)
         for condition in model.conditions:  # lifting appends to the list
             body = self.split(self.maxima(condition.body))
@@ -68,7 +71,7 @@ class Classifier:
             for c in plain
             if c.source != "lifting" and c.constraint.tagged is None
         ]
-        return self.lookahead.domain(self.source.variables, parts) if parts else Domain()
+        return self.lookahead.domain(self.model.variables, parts) if parts else Domain()
 
     def add_term(self, term: Term, resolved: Expression) -> None:
         model = self.model
@@ -80,7 +83,8 @@ class Classifier:
         if not term.coefficient:
             return
         root = self.split(self.maxima(resolved))
-        smooth, nonsmooth, inner_maxima = separate(root, term.coefficient, self.lifter, term.text)
+        splits = {} if self.needs_bounds else self.split.pieces
+        smooth, nonsmooth, inner_maxima = separate(root, term.coefficient, self.lifter, term.text, splits)
         if term.claim == "prox" and smooth:
             smooth = self.without_ridges(smooth, nonsmooth)
         whole = len(nonsmooth) + len(inner_maxima) + bool(smooth) == 1

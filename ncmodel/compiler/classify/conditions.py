@@ -185,9 +185,9 @@ class Translator:
 
     def add_sum(self, body: Expression, report: Report) -> None:
         """A sum of convex terms and a smooth rest <= 0: one epigraph, or a ball."""
-        smooth, nonsmooth, inner_maxima = separate(body, 1.0, self.lifter, self.condition.text)
+        smooth, nonsmooth, inner_maxima = separate(body, 1.0, self.lifter, self.condition.text, {})
         for _, node in inner_maxima:
-            raise CurvatureError(refusal(node, 1, False, self.condition.text), written_as(node))
+            raise CurvatureError(refusal(node, self.condition.text), written_as(node))
         rest = weighted_sum(smooth)
         if not nonsmooth:
             self.add(Separable(1, upper=0.0), rest, report)

@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.atoms.arithmetic import Combination
+from ncmodel.atoms.arithmetic import Combination, expand
 from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.layout import Reshape, joined
-from ncmodel.atoms.maxima import Max, MaxOver, SumLargest, Support
+from ncmodel.atoms.maxima import Max, MaxOver, MaxTerm, SumLargest, Support
 from ncmodel.atoms.norms import Pos
 from ncmodel.atoms.spectral import Eigenvalues, SingularValues, Spectrum
-from ncmodel.compiler.classify.lift import Lifter
-from ncmodel.compiler.model.split import as_positive_part, is_hinge
-from ncmodel.compiler.model.terms import linear_split, uniform
-from ncmodel.expressions.atom import Elementwise
+from ncmodel.compiler.classify.lift import Lifter, nuclear_norm
+from ncmodel.compiler.model.split import Split, as_positive_part, is_hinge, split_step
+from ncmodel.compiler.model.terms import linear_split, substitute, uniform
+from ncmodel.expressions.atom import Elementwise, RowReduction
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
+from ncmodel.expressions.shapes import unbroadcast
 from ncmodel.proximal import (
+    GroupNorm,
+    NormBall,
     OnEigenvalues,
     OnSingularValues,
     ProxFunction,
@@ -47,14 +50,22 @@ class Separated(NamedTuple):
     inner_maxima: list[tuple[float, MaxOver]]
 
 
-def separate(root: Expression, weight: float, lifter: Lifter, where: str) -> Separated:
-    """weight * sum(root), for a root whose concave penalties are split."""
+def separate(
+    root: Expression, weight: float, lifter: Lifter, where: str, splits: Mapping[Expression, Split]
+) -> Separated:
+    """weight * sum(root), for a root whose penalties are split. Concave `splits` are joined again."""
     found = Separated([], [], [])
-    pairs = linear_split(root, weight)[::-1]
+    pairs = linear_split(root, weight, lambda node: not node.is_smooth and node not in splits)[::-1]
     while pairs:
         weights, node = pairs.pop()
-        if isinstance(node, MaxOver) and weights > 0:
+        if node in splits:
+            pairs += rejoined(weights, node, splits[node], lifter, where)[::-1]
+        elif isinstance(node, MaxOver) and weights > 0:
             found.inner_maxima.append((float(weights), node))
+        elif isinstance(node, Kink) and (weights < 0).any() and (weights > 0).any():
+            pairs += [entries_of(node, weights, weights < 0), entries_of(node, weights, weights > 0)]
+        elif isinstance(node, SingularValues) and (weights < 0).all():
+            pairs.append((uniform(weights), nuclear_norm(node)))
         elif not isinstance(node, (Kink, SingularValues)) or (weights < 0).any():
             found.smooth.append((weights, lifter.smoothed(node, weights, where)))
         elif is_hinge(node) and any(map(as_spectrum, node.args)):
@@ -63,6 +74,48 @@ def separate(root: Expression, weight: float, lifter: Lifter, where: str) -> Sep
         else:
             found.nonsmooth.append(as_function(node, uniform(weights), lifter, where))
     return found
+
+
+def rejoined(
+    weights: Array, node: Expression, split: Split, lifter: Lifter, where: str
+) -> list[tuple[Array, Expression]]:
+    """Only a convex kink gains by the split. (abs(u) - b)**2 is cheaper whole, and stays a sum of squares."""
+    chain, base, slope = split
+    at_kink = unbroadcast(weights * slope, base.shape)
+    if not (at_kink < 0).any():
+        return linear_split(node, weights)
+    standing, convex = lifter.in_place(base, "concave", where), np.maximum(at_kink, 0.0)
+    pairs = [(weights, substitute(chain, {base: standing}))]
+    if convex.any():
+        return [*pairs, (-convex, standing), entries_of(base, convex, convex > 0)]
+    if (step := split_step(chain, base)) in lifter.model.steps:
+        lifter.model.steps.remove(step)
+    return pairs
+
+
+def entries_of(kink: Expression, weights: Array, chosen: Array) -> tuple[Array, Expression]:
+    """The weighted kink in the chosen entries alone."""
+    if isinstance(kink, Elementwise):
+        args = [expand(arg, kink.shape)[chosen] if arg.shape else arg for arg in kink.args]
+        args = [arg if arg.degree else Constant(arg.value) for arg in args]
+    elif isinstance(kink, RowReduction):
+        args = [kink.args[0][chosen.ravel()]]
+    else:
+        return weights * chosen, kink
+    part = kink.with_args(args)
+    part.shape = (int(chosen.sum()),)
+    if isinstance(part, MaxTerm):
+        part.origin = None  # the maximiser of a few rows is not that of the user's node
+    return weights[chosen], part
+
+
+def dual_set(function: ProxFunction) -> ProxFunction | None:
+    """The indicator of the set whose support function this is."""
+    if isinstance(function, Separable):
+        return Separable(function.size, function.left, function.right)
+    if isinstance(function, GroupNorm):
+        return NormBall(function.rows, function.columns, function.weight, function.p / (function.p - 1))
+    return function.set if isinstance(function, SupportFunction) else None
 
 
 def as_function(node: Expression, weights: Array, lifter: Lifter, where: str) -> Nonsmooth:

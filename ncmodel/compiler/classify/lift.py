@@ -1,37 +1,45 @@
 """Nonsmooth atoms inside other functions: each becomes a new variable that bounds it from above.
 
-That is exact where the outer function does not fall as the atom rises.
+That is exact where the outer function does not fall as the atom rises. Any other kink is marked with the
+side from which it is pushed, and `compiler/branch/` takes it piece by piece.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.atoms.arithmetic import combine
+from ncmodel.atoms.custom import CustomProx
 from ncmodel.atoms.kink import Kink
-from ncmodel.atoms.maxima import MaxOver
-from ncmodel.atoms.norms import Abs, Norm
+from ncmodel.atoms.layout import reshaped
+from ncmodel.atoms.maxima import MaxOver, SumLargest
+from ncmodel.atoms.norms import Abs, Pos
 from ncmodel.atoms.spectral import SingularValues
+from ncmodel.atoms.sums import Sum
 from ncmodel.compiler import curvature
+from ncmodel.compiler.classify.cancel import Hinges
 from ncmodel.compiler.model.domain import Domain, product_of
-from ncmodel.compiler.model.nodes import Magnitude
+from ncmodel.compiler.model.nodes import Magnitude, Side
 from ncmodel.compiler.model.records import Condition, Model
-from ncmodel.compiler.model.terms import blame, rebuilt, written_as
+from ncmodel.compiler.model.terms import blame, rebuilt, substitute, written_as
 from ncmodel.errors import CurvatureError
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Variable
-from ncmodel.expressions.text import text
+from ncmodel.expressions.text import Written, text
 
 
 class Lifter:
     def __init__(self, model: Model, domain: Callable[[], Domain]) -> None:
         self.model, self.domain = model, domain
         self.bounds: dict[Expression, Variable] = {}
+        self.marked: dict[tuple[Expression, Side], Magnitude] = {}
+        self.hinges = Hinges()
 
     def with_smooth_arguments(self, node: Kink, where: str) -> Kink:
         """For an atom that is being minimised."""
@@ -46,23 +54,36 @@ class Lifter:
     ) -> Expression:
         """The root without kinks, given that <weights, root> is to be small; weights of 0 say neither way."""
         sign = 0 if np.any(weights < 0) == np.any(weights > 0) else 1 if np.any(weights > 0) else -1
+        sums = (n for n in walk([root], lambda node: node.is_smooth) if isinstance(n, Sum) and n.size == 1)
+        if nuclear := [n for n in sums if isinstance(n.args[0], SingularValues) and not n.is_smooth]:
+            root = substitute(root, {n: reshaped(nuclear_norm(n.args[0]), n.shape) for n in nuclear})
         while kinks := outermost_kinks(root, keep_root):
-            rising = self.rising(root, sign, kinks)
+            signs = self.signs(root, sign, kinks, ())
+            # A piece lies below its kink, where the outer function must still fall as it rises.
+            if falling := [kink for kink in kinks if signs[kink] < 0]:
+                below = self.signs(root, sign, kinks, falling)
+                signs |= {kink: min(below[kink], 0) for kink in falling}
             new = {
-                k: self.bound(k) if k in rising else self.in_place(k, sign, k is root, where) for k in kinks
+                k: self.bound(k)
+                if signs[k] > 0 and isinstance(k, Kink)
+                else self.in_place(k, "concave" if signs[k] < 0 else "both", where)
+                for k in kinks
             }
             root = replaced(root, new)
         return root
 
-    def rising(self, root: Expression, sign: int, kinks: list[Expression]) -> set[Expression]:
-        """The kinks in which the root is nondecreasing, however far above their values they are pushed."""
-        if not sign or (kinks[0] is root and sign < 0):
-            return set()
+    def signs(
+        self, root: Expression, sign: int, kinks: list[Expression], unbounded: Collection[Expression]
+    ) -> dict[Expression, int]:
+        """1 for a kink that raises sign * root, however far it is pushed up; -1 if it lowers it; else 0."""
+        if not sign or kinks[0] is root:
+            return dict.fromkeys(kinks, sign)
         domain = self.domain()
         stand_ins = {kink: Variable(kink.shape) for kink in kinks}
         boxes = {
             t: (np.asarray(curvature.value_range(k, domain)[0]), np.asarray(np.inf))
             for k, t in stand_ins.items()
+            if k not in unbounded
         }
         outer = replaced(root, stand_ins)
         slope_sign = curvature.slope_signs(outer, product_of(domain, Domain(boxes)))
@@ -79,8 +100,7 @@ class Lifter:
                     signs.setdefault(arg, set()).update(
                         s * step if abs(step) == 1 else 0 for s in signs[node]
                     )
-        liftable = (kink for kink in kinks if isinstance(kink, Kink))
-        return {kink for kink in liftable if signs[stand_ins[kink]] == {1}}
+        return {kink: signs[t].pop() if len(signs[t]) == 1 else 0 for kink, t in stand_ins.items()}
 
     def bound(self, kink: Expression) -> Variable:
         if kink not in self.bounds:
@@ -92,18 +112,33 @@ class Lifter:
             self.model.steps.append(f"Lifted {text(kink, 60)}, which is inside another function, to {t}.")
         return self.bounds[kink]
 
-    def in_place(self, kink: Expression, sign: int, is_root: bool, where: str) -> Expression:
-        """A kink that cannot be lifted: it must be smooth on the domain, or everywhere but on a thin set."""
-        if isinstance(kink, Abs):
-            lower, upper = curvature.value_range(kink.args[0], self.domain())
+    def in_place(self, kink: Expression, side: Side, where: str) -> Expression:
+        """A kink that cannot be lifted. Hinges of one argument that are pushed both ways share one abs."""
+        hinge = self.hinges(kink) if side == "both" or isinstance(kink, (Abs, Pos)) else None
+        if hinge is not None:
+            u = hinge.kink.args[0]
+            lower, upper = curvature.value_range(u, self.domain())
+            size: Expression | None = None
             if np.all((lower >= 0) | (upper <= 0)):
-                return kink.args[0] * np.where(np.broadcast_to(lower, kink.shape) >= 0, 1.0, -1.0)
-        if isinstance(kink, Norm) or (isinstance(kink, SingularValues) and not is_root):
-            self.model.steps.append(
-                f"Differentiated {text(kink, 60)} as it stands: it is smooth except at 0."
-            )
-            return Magnitude(kink, flat=False)
-        raise CurvatureError(refusal(kink, sign, is_root, where), written_as(kink))
+                size = u * np.where(np.broadcast_to(lower, u.shape) >= 0, 1.0, -1.0)
+            elif side == "both":
+                size = self.mark(hinge.kink, side)
+            if size is not None:
+                rest = [] if hinge.rest is None else [hinge.rest]
+                return combine([size, *rest], [hinge.factor, 1.0][: 1 + len(rest)])
+        if isinstance(kink, (MaxOver, CustomProx)):
+            raise CurvatureError(refusal(kink, where), written_as(kink))
+        return self.mark(kink, side)
+
+    def mark(self, kink: Expression, side: Side) -> Magnitude:
+        return self.marked.setdefault((kink, side), Magnitude(kink, flat=False, side=side))
+
+
+def nuclear_norm(values: Expression) -> Kink:
+    """The sum of the singular values as one kink, which can be lifted and has a dual set."""
+    total = SumLargest(reshaped(values, (1, values.size)), (), values.size)
+    total.written = Written("normNuc", values.args, {})
+    return total
 
 
 def outermost_kinks(root: Expression, keep_root: bool) -> list[Expression]:
@@ -132,24 +167,14 @@ def replaced(root: Expression, new: dict[Expression, Expression] | dict[Expressi
     return done[root]
 
 
-def refusal(kink: Expression, sign: int, is_root: bool, where: str) -> str:
+def refusal(kink: Expression, where: str) -> str:
     name = blame(kink, where)
-    if isinstance(kink, MaxOver) and not (is_root and sign < 0):
-        return f"{name} is not linear in y, so it can only be a term of the objective, added as it is."
-    if is_root and sign < 0:
-        what = (
-            "a maximum" if getattr(kink, "is_maximum", isinstance(kink, MaxOver)) else "convex and nonsmooth"
-        )
+    if isinstance(kink, MaxOver):
         return (
-            f"{name} is {what} and is being maximised (or bounded from below), so its kinks are concave. "
-            "A max or abs can only be minimised or bounded from above, and a min the other way round. "
-            "Check the sign, or use a smooth form such as log_sum_exp(x) or sqrt(x**2 + 1e-6)."
+            f"{name} is not linear in y, so it can only be a term of the objective, added as it is. "
+            "If it is being maximised, maximise over y as an ordinary variable: that is the same model."
         )
-    if not sign and is_root:
-        return f"{name} is nonsmooth, and is both minimised and maximised. Bound it from above only, with <=."
     return (
-        f"{name} is nonsmooth, and the expression around it may fall as it rises, so it is being maximised "
-        "there and its kinks may be concave. It can stand only inside nondecreasing functions, and on the "
-        "small side of <=. Use a smooth form: sqrt(x**2 + 1e-6) for abs, logistic for pos, "
-        "or log_sum_exp for max."
+        f"{name} may be maximised there, and a prox does not give the pieces of a concave kink. "
+        "Write it with built-in atoms, which may stand anywhere."
     )

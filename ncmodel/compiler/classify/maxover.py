@@ -12,6 +12,7 @@ from ncmodel.atoms.maxima import MaxOver, Support
 from ncmodel.atoms.products import vdot
 from ncmodel.compiler import curvature
 from ncmodel.compiler.classify.adjoints import affine_parts
+from ncmodel.compiler.classify.kinks import dual_set
 from ncmodel.compiler.classify.sets import Choices, bad_set
 from ncmodel.compiler.model.domain import Domain, product_of
 from ncmodel.compiler.model.records import Condition, InnerMaximum, Model, Part
@@ -30,7 +31,7 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant
 from ncmodel.expressions.text import text
-from ncmodel.proximal import GroupNorm, NormBall, ProxFunction, Separable, SupportFunction
+from ncmodel.proximal import NormBall, Separable
 
 
 class MaxCompiler:
@@ -98,13 +99,7 @@ class MaxCompiler:
         if not isinstance(kink, Kink) or (weights < 0).any() or any(arg.degree > 1 for arg in kink.args):
             return None
         function, argument = kink.penalty(uniform(weights))
-        if isinstance(function, Separable):
-            ball: ProxFunction = Separable(function.size, function.left, function.right)
-        elif isinstance(function, GroupNorm):
-            ball = NormBall(function.rows, function.columns, function.weight, function.p / (function.p - 1))
-        elif isinstance(function, SupportFunction):
-            ball = function.set
-        else:
+        if (ball := dual_set(function)) is None:
             return None
         price = self.model.add_auxiliary((function.size,), None)
         self.model.parts.append(Part("constraint", ball, price, f"the dual ball of {text(kink, 60)}"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import Combination
@@ -14,16 +14,19 @@ from ncmodel.expressions.interval import (
     Interval,
 )
 
+Side = Literal["concave", "both"]
+
 
 class Magnitude(Atom):
     """An abs, pos, norm or sigma that is differentiated as it stands, with slope 0 at 0.
 
     With `flat`, it feeds only elementwise chains whose own slope at 0 is 0, so their gradient is continuous.
     Without, the gradient may jump where the magnitude is 0, and no curvature bound holds there.
+    Any kink may stand so if it has a `side`: the model pushes it up ("concave"), or "both" ways.
     """
 
-    def __init__(self, kink: Expression, flat: bool) -> None:
-        self.flat = flat
+    def __init__(self, kink: Expression, flat: bool, side: Side | None = None) -> None:
+        self.flat, self.side = flat, side
         super().__init__([kink], kink.shape)
         self.written = kink.written
 
@@ -32,7 +35,7 @@ class Magnitude(Atom):
         self.is_smooth = all(arg.is_smooth for arg in args[0].args)
 
     def settings(self) -> Hashable:
-        return self.flat
+        return self.flat, self.side
 
     def evaluate(self, *args: Array) -> Array:
         return args[0]

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import Combination, Multiply, combine
 from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.maxima import Maximum
-from ncmodel.atoms.norms import Abs, Norm, Pos
+from ncmodel.atoms.norms import Abs, Pos
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.atoms.spectral import SingularValues
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.model.nodes import Magnitude
-from ncmodel.compiler.model.terms import blame, is_linear_step, rebuilt, substitute, uniform, written_as
-from ncmodel.errors import CurvatureError
+from ncmodel.compiler.model.terms import is_linear_step, rebuilt, substitute, uniform, written_as
 from ncmodel.expressions.atom import Elementwise
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant
 from ncmodel.expressions.tape import Tape
 from ncmodel.expressions.text import text
+
+
+class Split(NamedTuple):
+    chain: Expression
+    base: Expression
+    slope: Array
 
 
 class Splitter:
@@ -33,6 +40,7 @@ class Splitter:
         self.base: dict[Expression, Expression] = {}  # of each node that is a chain
         self.curved: set[Expression] = set()  # the chains that are not affine
         self.closed: dict[Expression, Expression] = {}
+        self.pieces: dict[Expression, Split] = {}  # by the sum that each chain became
 
     def __call__(self, root: Expression) -> Expression:
         for node in walk([root], lambda node: node.is_smooth or node in self.new):
@@ -80,14 +88,8 @@ class Splitter:
             return substitute(chain, {base: Magnitude(base, flat=False)}) if inner_is_smooth else chain
         if slope.any() and not inner_is_smooth:
             return chain
-        if isinstance(base, Norm) and (np.isinf(slope).any() or (slope < 0).any()):
-            return chain
         if np.isinf(slope).any():
-            raise CurvatureError(
-                f"{blame(base, text(written_as(chain)))} has an infinite slope at 0, so no point there has a "
-                "certificate. Shift it, as in sqrt(abs(x) + 1e-3), or use mcp, scad or log1p(abs(x)).",
-                written_as(chain),
-            )
+            return chain
         magnitude = Magnitude(base, flat=True)
         rounded = substitute(chain, {base: magnitude})
         if not slope.any():
@@ -97,10 +99,13 @@ class Splitter:
         remainder = combine([rounded, tangent], [1.0, -1.0])
         whole = Combination([convex, remainder], [1.0, 1.0], chain.shape)
         whole.written, whole.origin = chain.written, written_as(chain)
-        self.steps.append(
-            f"Split {text(chain, 60)} into a multiple of {text(base, 40)} and a smooth remainder."
-        )
+        self.pieces[whole] = Split(chain, base, slope)
+        self.steps.append(split_step(chain, base))
         return whole
+
+
+def split_step(chain: Expression, base: Expression) -> str:
+    return f"Split {text(chain, 60)} into a multiple of {text(base, 40)} and a smooth remainder."
 
 
 def at_zero(chain: Expression, base: Expression) -> tuple[Array, Array]:

@@ -88,7 +88,9 @@ def constant_arguments(node: Atom) -> list[Any]:
 
 
 def linear_split(
-    root: Expression, weight: float, enter: Callable[[Expression], bool] = lambda node: not node.is_smooth
+    root: Expression,
+    weight: float | Array,
+    enter: Callable[[Expression], bool] = lambda node: not node.is_smooth,
 ) -> list[tuple[Array, Expression]]:
     """Pairs (W, node) with weight * sum(root) = the sum of <W, node>, through the linear steps to `enter`."""
     order = walk([root], lambda node: not (enter(node) and is_linear_step(node)))

@@ -53,8 +53,8 @@ def check_smooth(tag: Tag, resolved: Expression, domain: Domain) -> None:
     order = walk([split], lambda node: node.is_smooth)
     for node in order:
         if not node.is_smooth and getattr(node, "nonsmooth", False) and not avoids_kink(node, domain):
-            rounded = any(isinstance(user, Magnitude) and user.args[0] is node for user in order)
-            if not rounded:
+            users = [user for user in order if any(arg is node for arg in user.args)]
+            if not users or not all(isinstance(user, Magnitude) for user in users):
                 raise CurvatureError(
                     f"{blame(node, text(tag))} has a kink, so the tag smooth is false: smooth needs a "
                     "continuous gradient. Move that term out of smooth(...); it needs no tag.",

@@ -121,29 +121,10 @@ def test_bounds_that_fix_the_sign_remove_the_kink():
     assert solve(-abs(x)).value == pytest.approx(-3)
 
 
-@pytest.mark.parametrize(
-    ("model", "words"),
-    [
-        (lambda x: (-nc.norm1(x), []), "being maximised"),
-        (lambda x: (nc.sum((abs(x) - 1) ** 2), []), "being maximised"),
-        (lambda x: (nc.sum(nc.sqrt(abs(x))), []), "infinite slope"),
-        (lambda x: (nc.sin(nc.norm1(x)), []), "may fall as it rises"),
-        (lambda x: (nc.sum(x), [nc.norm1(x) >= 1]), "bounded from below"),
-        (lambda x: (nc.sum(x), [nc.norm1(x) == 1]), "small side"),
-    ],
-)
-def test_concave_kinks_are_refused_by_name(model, words):
-    objective, constraints = model(nc.Variable(3, name="x"))
-    with pytest.raises(nc.CurvatureError, match=words) as caught:
-        nc.Problem(nc.minimize(objective), constraints).compile()
-    assert "abs(x)" in str(caught.value)
-
-
 def test_the_sign_of_a_parameter_is_checked_at_every_solve():
     x, weight = nc.Variable(2), nc.Parameter(value=1)
     problem = solve(nc.sum_squares(x - 1) + weight * nc.norm1(x))
     weight.value = 0
     assert problem.solve() == pytest.approx(0, abs=1e-10)
     weight.value = -1
-    with pytest.raises(nc.CurvatureError):
-        problem.solve()
+    assert problem.solve() == pytest.approx(-2.5) and problem.status == "stationary"

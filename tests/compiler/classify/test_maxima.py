@@ -99,8 +99,6 @@ def test_a_robust_constraint():
         (lambda x, y: nc.max_over(y, x @ y, [y >= 0, y <= x]), "must be fixed"),
         (lambda x, y: -nc.max_over(y, x @ y, [abs(y) <= 1]), "being maximised"),
         (lambda x, y: -nc.max_over(y, x @ y - y @ y, [abs(y) <= 1]), "being maximised"),
-        (lambda x, y: -nc.max(x), "being maximised"),
-        (lambda x, y: nc.sum(nc.minimum(x, 1)), "being maximised"),
     ],
 )
 def test_errors_say_what_is_wrong(model, words):
