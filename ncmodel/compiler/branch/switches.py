@@ -104,12 +104,8 @@ def dual_of(kink: Expression) -> Dual | None:
         return None
     function, argument = kink.penalty(np.asarray(1.0))
     if spectra := spectra_in(kink):
-        bare: dict[Expression, Expression] = {
-            node: node.args[0]
-            for node in walk([argument])
-            if node.args and node.args[0] in spectra
-            if isinstance(node, Magnitude)
-        }
+        wrapped = (node for node in walk([argument]) if isinstance(node, Magnitude))
+        bare: dict[Expression, Expression] = {m: m.args[0] for m in wrapped if m.args[0] in spectra}
         found = as_spectrum(substitute(argument, bare)) if kink.size == 1 else None
         if found is None or found[2] or (found[1] < 0 and isinstance(found[0], SingularValues)):
             return None
@@ -122,7 +118,7 @@ def dual_of(kink: Expression) -> Dual | None:
     return None if choices is None else Dual(function, choices, argument)
 
 
-def spectra_in(kink: Expression) -> list[Expression]:
+def spectra_in(kink: Expression) -> set[Expression]:
     """Those whose values the kink compares. They are sorted, so no one of them is a smooth piece."""
     below = walk(kink.args, lambda node: node.degree <= 1 or node.size == 1)
-    return [node for node in below if isinstance(node, Spectrum)]
+    return {node for node in below if isinstance(node, Spectrum)}

@@ -29,7 +29,6 @@ from ncmodel.running.search.runner import Runner, Trial, Values
 from ncmodel.solvers.state import Iterate, Run
 
 TIED = 1e-6  # pieces tie if a move of this share of x can change their order
-CLOSE = 1e-2  # likewise, for a norm that a solve has not finished bringing to 0
 NUDGE = 1e-3
 MOST_TRIES = 16  # at one point: enough for every choice at four ties
 MOST_ROUNDS = 500
@@ -111,13 +110,8 @@ class TieSearch:
         trial = self.solve(None, values, most, run)
         if trial.solution.status not in ("user_limit", "stalled") or not most or self.runner.stopped:
             return trial
-        orders, (tables, reaches) = list(form.active(trial.values)), self.measured(trial)
-        for k, switch in enumerate(self.switches):
-            if switch.is_liftable:  # a spectrum may be at a kink anywhere
-                is_close = tied_rows(switch, tables[k], reaches[k] * CLOSE / TIED) | (
-                    switch.table is not None
-                )
-                orders[k] = is_close if is_close.any() else None
+        pairs = zip(self.switches, form.active(trial.values), strict=True)
+        orders = [np.ones(s.kink.size, bool) if s.is_liftable else order for s, order in pairs]
         return self.settled(orders, trial.values, False)
 
     def settled(self, orders: Orders, values: Values, may_free: bool = True) -> Trial:
