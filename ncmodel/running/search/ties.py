@@ -161,7 +161,7 @@ class TieSearch:
         values = at.values if isinstance(at, Trial) else at
         slack = 2 * at.solution.iterate.feasibility if isinstance(at, Trial) and at.converged else 0.0
         tables = self.form.tables(values)
-        moved = [self.form.tables(self.nudged(values, TIED)) for _ in range(2)]
+        moved = [self.form.tables(self.nudged(values, TIED, NUDGE)) for _ in range(2)]
         changes = [
             np.maximum(abs(a - table), abs(b - table)) for table, a, b in zip(tables, *moved, strict=True)
         ]
@@ -174,11 +174,11 @@ class TieSearch:
             ],
         )
 
-    def nudged(self, values: Values, share: float) -> dict[Variable, Array]:
+    def nudged(self, values: Values, share: float = NUDGE, at_zero: float = 100.0) -> dict[Variable, Array]:
+        """A variable at 0 has no scale of its own. Too close to 0, a norm is so curved that steps crawl."""
         point = {variable: dense(values[variable]) for variable in self.form.base.variables}
-        least = 1.0 if share >= NUDGE else NUDGE  # a variable at 0 has no scale of its own
         units = {v: length(np.ravel(x)) / math.sqrt(v.size) for v, x in point.items()}
-        units = {v: unit if unit > TIED * least else least for v, unit in units.items()}
+        units = {v: unit if unit > TIED * NUDGE else at_zero for v, unit in units.items()}
         moves = {
             v: (np.abs(x) + units[v]) * self.runner.rng.standard_normal(v.shape) for v, x in point.items()
         }
@@ -190,7 +190,7 @@ class TieSearch:
     def off_ties(self, values: Values) -> Values:
         """At a tie the kinks have no slope, and a start of 0 is often one."""
         tied = zip(self.switches, *self.measured(values), strict=True)
-        return self.nudged(values, NUDGE) if any(tied_rows(*each).any() for each in tied) else values
+        return self.nudged(values) if any(tied_rows(*each).any() for each in tied) else values
 
     def neighbours(self, best: Trial) -> Iterator[Trial]:
         """The answers on other pieces: those that tie at the point, or that might end its violation."""
@@ -234,7 +234,7 @@ class TieSearch:
         form = self.form.branch(best.choice)
         iterate = best.solution.iterate
         point = {v: dense(best.values[v]) for v in self.form.base.variables}
-        ahead = self.nudged(point, NUDGE)
+        ahead = self.nudged(point)
         starts = [ahead, {v: 2 * x - ahead[v] for v, x in point.items()}]
         if iterate.subgradient is not None and iterate.subgradient.any():
             downhill = iterate.subgradient  # it balances the gradient of all the rest

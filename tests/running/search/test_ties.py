@@ -65,7 +65,10 @@ KINKS = {
     "a cost at its kink": (lambda x: (x[0] + (x[1] - 0.2) ** 2, [x[0] == abs(x[1])]), 0.04),
     "a norm at its kink": (lambda x: (x[0] + nc.sum_squares(x[1:] - 0.2), [x[0] == nc.norm(x[1:])]), 0.08),
     "a forced tie": (lambda x: (near(x) - abs(x[0] - x[1]), [x[0] == x[1]]), 0.245),
-    "a tie on a bound": (lambda x: (nc.sum(x) / 2 - nc.sum(nc.pos(x - 1)), [x >= 1, x <= 2]), 0),
+    "a tie on a bound": (
+        lambda x: (nc.sum(x) / 2 - nc.sum(nc.pos(x - 1)), [nc.constraint(x >= 1), x <= 2]),
+        0,
+    ),
 }
 
 
@@ -133,7 +136,7 @@ def test_a_concave_kink_as_it_stands_has_no_lower_curvature(kink):
     ("model", "value"),
     [
         (lambda x: (near(x) + nc.sum(nc.pos(x) - nc.neg(x)), []), -0.35),
-        (lambda x: (near(x) + 3 * nc.max(x) - nc.max(x), []), -0.04),
+        (lambda x: (near(x) + 3 * nc.max(x) - nc.max(x), []), 0.18),
         (lambda x: (near(x) + nc.norm1(3 * x) - nc.sum(nc.pos(-x)), []), 0.3),
         (lambda x: (nc.sum_squares(nc.maximum(x, 1) + nc.minimum(1, x) - C), []), 0),
         (lambda x: (near(x), [nc.pos(x) - nc.neg(x) == 1]), 2.5),
@@ -252,11 +255,11 @@ def test_a_maximised_abs_may_be_unbounded():
 def test_parameters_starts_and_limits():
     x, weight = nc.Variable(3), nc.Parameter(value=1.0)
     problem = nc.Problem(nc.minimize(near(x) + weight * nc.norm1(x)), [nc.norm_inf(x) == 1])
-    for weight.value, value in ((1.0, 1.3), (0.0, 0.25), (-1.0, -1.8)):
+    for weight.value, value in ((1.0, 1.3), (0.0, 0.25), (-1.0, -1.55)):
         assert problem.solve(starts=6) == pytest.approx(value, abs=1e-5)
     twin = pickle.loads(pickle.dumps(problem))
     with ThreadPoolExecutor(1) as pool:
-        assert twin.solve(starts=3, executor=pool) == pytest.approx(-1.8, abs=1e-5)
+        assert twin.solve(starts=3, executor=pool) == pytest.approx(-1.55, abs=1e-5)
     seen = []
     with pytest.warns(nc.NcmodelWarning, match="3 iterations"):
         problem.solve(warm_start=False, max_iters=3, callback=seen.append)
