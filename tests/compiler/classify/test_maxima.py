@@ -97,7 +97,6 @@ def test_a_robust_constraint():
         (lambda x, y: nc.max_over(y, x @ y, [abs(y) <= 2, y @ y >= 1]), "not be convex"),
         (lambda x, y: nc.max_over(y, x @ y, [abs(y) <= 1]) + nc.sum(y), "outside its max_over"),
         (lambda x, y: nc.max_over(y, x @ y, [y >= 0, y <= x]), "must be fixed"),
-        (lambda x, y: -nc.max_over(y, x @ y, [abs(y) <= 1]), "being maximised"),
         (lambda x, y: -nc.max_over(y, x @ y - y @ y, [abs(y) <= 1]), "being maximised"),
     ],
 )

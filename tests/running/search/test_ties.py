@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import ncmodel as nc
 
-C = np.array([0.5, -0.2, 0.1])
+C, Y = np.array([0.5, -0.2, 0.1]), nc.Variable(3)
 
 
 def solve(objective, constraints=(), **options):
@@ -36,6 +36,7 @@ KINKS = {
     "a maximised max": (lambda x: (nc.sum_squares(x) - nc.max(x), []), -0.25),
     "a minimised min": (lambda x: (nc.min(x), box(x)), -1),
     "a maximised norm": (lambda x: (nc.sum_squares(x) - nc.norm(x), []), -0.25),
+    "a maximised max_over": (lambda x: (x @ x - nc.max_over(Y, Y @ x, [abs(Y) <= 1]), []), -0.75),
     "a maximised norm_inf": (lambda x: (nc.sum_squares(x) - nc.norm_inf(x), []), -0.25),
     "a maximised sum_largest": (lambda x: (nc.sum_squares(x) - nc.sum_largest(x, 2), []), -0.5),
     "weights of both signs": (lambda x: (nc.sum_squares(x) + np.array([2, -1, 1]) @ abs(x), []), -0.25),
