@@ -11,6 +11,7 @@ import numpy as np
 from ncmodel.arrays import Array, inner, length
 from ncmodel.compiler.absorb.entropy import Moved
 from ncmodel.compiler.lower.composite import CompositeForm
+from ncmodel.compiler.lower.facts import facts
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.errors import DomainError
 from ncmodel.expressions.text import text
@@ -23,13 +24,15 @@ from ncmodel.solvers.state import Run
 def launch(lowered: Lowered, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
     if isinstance(lowered, CompositeForm):
         return run_composite(lowered, solver, variant, run, limits)
-    return run_spectral(solver, variant, run, limits)
+    return run_spectral(lowered, solver, variant, run, limits)
 
 
-def run_spectral(solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
+def run_spectral(form: Lowered, solver: str, variant: str, run: Run[Any], limits: Limits) -> Solution:
     from ncmodel.solvers import spectral
 
-    solution = spectral.run_method(solver, variant, run, limits)
+    solution = spectral.run_method(
+        solver, variant, run, limits, facts(form.model.objective, None, form.domain)
+    )
     x, whole = solution.iterate.x, len(run.problem.blocks) == 1 and run.problem.covered
     if whole and isinstance(x, np.ndarray) and math.isfinite(length(x)) and not solution.interrupted:
         solution.iterate.x = LowRank.from_dense(x)

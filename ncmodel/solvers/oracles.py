@@ -171,6 +171,9 @@ class Facts:
     is_convex: Callable[[Array], bool] = lambda weights: False  # likewise
 
 
+NO_FACTS = Facts()
+
+
 @dataclass(frozen=True)
 class Composite:
     evaluate: Callable[[Array], Linearization]
@@ -193,7 +196,7 @@ class Composite:
     # The Jacobian and the Hessian as matrices; None if they would not fit. The first call may be slow.
     derivatives: Callable[[], Derivatives | None] = lambda: None
     on_manifold: OnManifold | None = None
-    facts: Facts = Facts()
+    facts: Facts = NO_FACTS
     work: Callable[[], Work | None] = lambda: None
     quadratic: bool = False  # f is a polynomial of degree at most 2
     # The same problem with the domains of its atoms as one more coupling. Its

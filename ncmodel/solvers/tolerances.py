@@ -107,9 +107,9 @@ class Scale:
         """The scale of the objective's changes when each free entry moves by its own size."""
         return inner(np.where(self.held, 0.0, self.forces + self.bend), self.units)
 
-    def slope(self) -> float:
+    def slope(self, bends: bool = True) -> float:
         """The scale of the stationarity residual."""
-        sizes = self.forces + self.bend
+        sizes = self.forces + self.bend if bends else self.forces
         free = length(sizes[~self.held])
         return min(HELD * free, length(sizes)) if free < math.inf else 0.0
 

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ncmodel.arrays import length
+from ncmodel.arrays import Array, length
 from ncmodel.proximal import Blocks, OnSingularValues
-from ncmodel.solvers.certificate import is_subgradient
+from ncmodel.solvers import certificate
+from ncmodel.solvers.oracles import Composite, from_functions
 from ncmodel.solvers.spectral.factored import FactoredOracle
-from ncmodel.solvers.spectral.frame import DenseOracle, Frame
+from ncmodel.solvers.spectral.frame import Frame
 from ncmodel.solvers.spectral.panel import ball_pull
 from ncmodel.solvers.spectral.problem import SpectralProblem
-from ncmodel.solvers.spectral.values import InBall
+from ncmodel.solvers.spectral.values import InBall, Penalty
 from ncmodel.solvers.state import Iterate, Run
 
 
 def refute(run: Run[SpectralProblem], iterate: Iterate) -> str:
     """What is wrong with the iterate's certificate; empty if it holds. The residual is set to that found."""
-    flaw = (_check_factored if isinstance(iterate.x, tuple) else _check_dense)(run, iterate)
+    if not isinstance(iterate.x, tuple):
+        flat = Run(as_composite(run.problem), iterate.x.ravel(), run.tolerances, counts=run.counts)
+        return certificate.refute(flat, flattened(iterate))
+    flaw = _check_factored(run, iterate)
     if not flaw and not math.isfinite(iterate.value):
         return "the objective is not finite"
     if not flaw and not iterate.stationarity <= run.tolerances.tol:
@@ -27,25 +32,35 @@ def refute(run: Run[SpectralProblem], iterate: Iterate) -> str:
     return flaw
 
 
-def _check_dense(run: Run[SpectralProblem], iterate: Iterate) -> str:
-    problem, oracle = run.problem, DenseOracle(run)
-    if iterate.subgradient is None:
-        return "the method gave no subgradient"
+def as_composite(problem: SpectralProblem) -> Composite:
+    """The problem over the flat matrix: f1 + f2, and h with the ball."""
     places = np.arange(problem.size).reshape(problem.shape)
     parts = [
         (places[block.index].ravel(), OnSingularValues(block.shape, block.convex_part(block.count)))
         for block in problem.blocks
     ]
-    h = InBall(Blocks(problem.size, parts), problem.radius)
-    run.counts.prox_calls += 1
-    if not is_subgradient(h, iterate.x.ravel(), iterate.subgradient.ravel(), run.tolerances.tol):
-        return "the vector given is no subgradient of h"
-    frame = Frame(problem, iterate.x)
-    f2, slopes = oracle.penalty.smooth(frame.values)
-    point = oracle.at(iterate.x, f2 + oracle.penalty.h.value(frame.values))
-    iterate.value = point.value
-    iterate.stationarity = length(point.gradient + frame.build(slopes) + iterate.subgradient)
-    return ""
+    blocks = Blocks(problem.size, parts)
+    penalty = Penalty(problem.blocks, [block.count for block in problem.blocks], problem.radius, spare=1)
+
+    def smooth(x: Array) -> tuple[float, Array]:
+        X = x.reshape(problem.shape)
+        value, gradient = problem.f1(X)
+        if any(block.f2 is not None for block in problem.blocks):
+            frame = Frame(problem, X)
+            f2, slopes = penalty.smooth(frame.values)
+            value, gradient = value + f2, gradient + frame.build(slopes)
+        return value, np.ravel(gradient)
+
+    return Composite(
+        from_functions(smooth),
+        blocks if problem.radius == math.inf else InBall(blocks, problem.radius),
+        entry_name=lambda index: "entry [{}, {}]".format(*divmod(index, problem.shape[1])),
+    )
+
+
+def flattened(iterate: Iterate) -> Iterate:
+    w = iterate.subgradient
+    return replace(iterate, x=iterate.x.ravel(), subgradient=w if w is None else w.ravel())
 
 
 def _check_factored(run: Run[SpectralProblem], iterate: Iterate) -> str:

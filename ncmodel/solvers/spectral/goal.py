@@ -40,7 +40,7 @@ class Goal:
         """The outcome, if the solve ends here."""
         self.count += 1
         if self._falls_without_bound(iterate):
-            return Outcome(iterate, "unbounded", "The objective falls without bound.")
+            return Outcome(iterate, "unbounded")
         if iterate.value < self.lowest - 1000 * EPS * abs(iterate.value):
             self.lowest, self.progressed = iterate.value, self.count
         if self.best is None or iterate.stationarity < 0.99 * self.best.stationarity:

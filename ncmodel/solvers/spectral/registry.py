@@ -11,13 +11,14 @@ import numpy as np
 from ncmodel.errors import ShapeError, SolverError
 from ncmodel.linalg.lowrank import LowRank
 from ncmodel.solvers.driver import Limits, Solution, drive
+from ncmodel.solvers.oracles import NO_FACTS, Facts
 from ncmodel.solvers.registry import VARIANTS, check_options
 from ncmodel.solvers.spectral import aicg, fast
 from ncmodel.solvers.spectral.certificate import refute
 from ncmodel.solvers.spectral.factored import assemble, suits
 from ncmodel.solvers.spectral.frame import require_room
 from ncmodel.solvers.spectral.problem import SpectralProblem
-from ncmodel.solvers.spectral.verdict import judged
+from ncmodel.solvers.spectral.verdict import judged_dense, judged_factored
 from ncmodel.solvers.state import Choice, Method, Run, only_engine
 
 SOLVERS = ("AICG", "D.AICG")
@@ -41,7 +42,9 @@ def method(solver: str, variant: str) -> Method:
     return Method(steps, aicg.OPTIONS, parameters, partial(_guarantee, doubly=doubly))
 
 
-def run_method(solver: str, variant: str, run: Run[SpectralProblem], limits: Limits) -> Solution:
+def run_method(
+    solver: str, variant: str, run: Run[SpectralProblem], limits: Limits, facts: Facts = NO_FACTS
+) -> Solution:
     """Solve, and check the certificate.
 
     `run.start` is None (for 0), a matrix or a `LowRank`; the answer is a matrix or a `LowRank`. Where the
@@ -52,7 +55,12 @@ def run_method(solver: str, variant: str, run: Run[SpectralProblem], limits: Lim
     if run.start is not None and run.start.shape != run.problem.shape:
         raise ShapeError(f"The start has shape {run.start.shape}, not {run.problem.shape}.")
     run.running = chosen.engine(run.problem, run.engine).engine
-    solution = drive(run, judged(run, chosen.steps(run)), limits)
+    is_factored = variant == "fast" and suits(run.problem)
+    if not is_factored:
+        require_room(run.problem)
+    solution = drive(
+        run, (judged_factored if is_factored else judged_dense)(run, chosen.steps, facts), limits
+    )
     solution.solver, iterate = solver, solution.iterate
     if isinstance(iterate.x, tuple):
         if solution.status in ("user_limit", "stalled") and not solution.interrupted:

@@ -29,6 +29,9 @@ class InBall(ProxFunction):
     def value(self, x: Array) -> float:
         return self.function.value(x)
 
+    def radius(self) -> float:
+        return min(self.limit, self.function.radius())
+
     def project(self, u: Array) -> Array:
         """A point of the domain: u itself, if it is one."""
         x = self.function.project(u)

@@ -19,7 +19,9 @@ LEEWAY = 10.0  # a method aims at its own estimate of the scale, which may be th
 SLIGHT = 1e-4  # of the value: with no multiplier, as where a line touches a disc, half the digits are lost
 FEW = 12  # variables, for which Newton's direction is always found in full
 MOST_ENTRIES = 2_000_000  # in the directions kept while finding it
-REMOTE = 1e4  # times |x|: a slope too slight to matter over this distance needs no search
+# Times |x|: a slope too slight to matter over this distance needs no search. On a large model the search is
+# dearer, and too short to find what lies much further off.
+REMOTE, REMOTE_IF_LARGE, LARGE = 1e4, 10.0, 200
 
 
 @dataclass
@@ -46,12 +48,15 @@ class Accuracy:
         return min(1e-3 * relative, by_scale) + (100 * EPS) ** 2 * energy
 
     @cached_property
-    def allowed(self) -> float:
+    def share(self) -> float:
         """The error allowed in the value: a share of it, or of the terms that cancel in it."""
         scale = self.scale
         terms = inner(np.where(scale.held, 0.0, scale.forces), np.abs(scale.x))
-        size = max(abs(self.iterate.value), min(terms, 1.0), 1e-4 * terms)
-        return LEEWAY * self.relative * size + self.negligible
+        return LEEWAY * self.relative * max(abs(self.iterate.value), min(terms, 1.0), 1e-4 * terms)
+
+    @property
+    def allowed(self) -> float:
+        return self.share + self.negligible
 
     def tol(self) -> float:
         """Where an infimum is not attained all slopes fade, and the value alone sets a scale."""
@@ -67,7 +72,7 @@ class Accuracy:
         if "feas_tol" in automatic and self.iterate.feasibility > 0:
             found = self._infeasibility()
         if "tol" in automatic:
-            found = found or self._slope()
+            found = found or self.steepness()
             found = found or self._complementarity() or self._lower_point()
         return found
 
@@ -85,8 +90,10 @@ class Accuracy:
         self.tolerances.feas_tol = min(self.tolerances.feas_tol, allowed or math.inf)
         return None
 
-    def _slope(self) -> Flaw | None:
-        residual, allowed = self.iterate.stationarity, self.tol()
+    def steepness(self) -> Flaw | None:
+        residual, allowed = self.iterate.stationarity, LEEWAY * self.relative * self.scale.slope(bends=False)
+        if not residual <= allowed > 0:  # the curvature costs a gradient, which is dear on large data
+            allowed = self.tol()
         if residual > allowed:
             reason = f"stationarity {residual:.3g} is large beside the slopes at the point"
             return Flaw(reason, {"tol": allowed / LEEWAY**2 or residual / LEEWAY**2})
@@ -105,7 +112,7 @@ class Accuracy:
                 gap += each.outer.value(g) - each.outer.value(g - q)
             gaps["max_tol" if each.kind == "max" else "feas_tol"] += gap
         for name, residual in (("feas_tol", iterate.feasibility), ("max_tol", iterate.max_residual)):
-            if name in self.tolerances.automatic and (gap := abs(gaps[name])) > 0:
+            if name in self.tolerances.automatic and (gap := abs(gaps[name])) > self.share:
                 terms = inner(np.abs(np.asarray(iterate.multipliers)), self.scale.rows)
                 allowed = self.allowed + 100 * EPS * terms + 1e-3 * self.relative * min(terms, 1.0)
                 if gap > allowed:
@@ -120,7 +127,9 @@ class Accuracy:
         if self.problem.saddles or iterate.subgradient is None or not iterate.stationarity:
             return None
         face = Face(scale, iterate.subgradient, iterate.residuals)
-        if self._gap_is_small(face.slope):
+        if self._gap(face.slope, scale.forces) <= self.share:
+            return None
+        if self._gap(face.slope, scale.forces + scale.bend) <= self.allowed:
             return None
         size, calls = scale.x.size, scale.run.counts.gradient_calls
         count = size if size <= FEW else min(size, 3 + calls // 30, 3 + MOST_ENTRIES // size, 50)
@@ -133,19 +142,19 @@ class Accuracy:
                 )
         return None
 
-    def _gap_is_small(self, slope: Array) -> bool:
+    def _gap(self, slope: Array, terms: Array) -> float:
         """A convex objective lies above its tangent plane, so the gap is at most <v, x - y> for y in dom h.
 
         An entry whose own terms balance is taken to lie within `REMOTE` times its size of the answer.
         """
-        scale, steepness = self.scale, np.abs(slope)
+        scale, steepness, boxed = self.scale, np.abs(slope), self.problem.h.separable()
         lower, upper = self.problem.h.bounds()
         room = np.where(slope > 0, scale.x - lower, np.where(slope < 0, upper - scale.x, 0.0))
-        balanced = steepness <= LEEWAY * self.relative * (scale.forces + scale.bend)
-        return (
-            inner(steepness, np.minimum(room, np.where(balanced, REMOTE * scale.units, np.inf)))
-            <= self.allowed
+        balanced = steepness <= LEEWAY * self.relative * np.where(
+            boxed, terms, terms[~boxed].max(initial=0.0)
         )
+        reach = (REMOTE if slope.size <= LARGE else REMOTE_IF_LARGE) * scale.units
+        return inner(steepness, np.minimum(room, np.where(balanced, reach, np.inf)))
 
     def _along(self, step: Step) -> Spot | None:
         """The lowest feasible point found along the step, if it is clearly lower than x."""

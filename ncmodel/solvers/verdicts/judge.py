@@ -41,10 +41,10 @@ Ruling: TypeAlias = Generator[Iterate, None, Outcome | Retry]
 
 
 class Judge:
-    """`method` solves the problem, and `descend` any smooth function on a set."""
+    """`method` solves the problem, and `descend` any smooth function on a set, if there are constraints."""
 
-    def __init__(self, run: Run[Composite], method: Solve, descend: Solve) -> None:
-        self.run, self.method, self.descend = run, method, descend
+    def __init__(self, run: Run[Composite], method: Solve, descend: Solve | None = None) -> None:
+        self.run, self.method, self.descend = run, method, descend or method
         self.watch = Watch(np.asarray(run.start, float))
         self.first_value = math.nan
         self.finding: Finding | None = None  # of the search for a feasible point from the start
