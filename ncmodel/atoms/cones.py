@@ -16,7 +16,7 @@ from ncmodel.atoms.numpy_layout import broadcast_to, fixed
 from ncmodel.errors import DomainError, ShapeError
 from ncmodel.expressions.atom import recorded
 from ncmodel.expressions.constraints import Constraint
-from ncmodel.expressions.data import dense, read_numbers
+from ncmodel.expressions.data import dense, read_real_array
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import ATOMS
 from ncmodel.expressions.shapes import as_axes, broadcast, described
@@ -164,7 +164,7 @@ def exponential_cone(x: Expression, y: Expression, z: Expression) -> Constraint:
 def power_cone(x: Expression, y: Expression, z: Expression, alpha: Any) -> Constraint:
     """x**alpha y**(1 - alpha) >= abs(z) with x, y >= 0, entry by entry, for numbers 0 < alpha < 1."""
     x, y, z = alike("PowCone3D", x, y, z)
-    share = dense(read_numbers(fixed(alpha, "The alpha of PowCone3D"), "alpha")[0])
+    share = read_real_array(fixed(alpha, "The alpha of PowCone3D"), "alpha")
     if share.size != 1 and share.shape != z.shape:
         raise ShapeError(f"PowCone3D has an alpha of shape {share.shape} for {described([z])}.", z)
     if not np.all((share > 0) & (share < 1)):

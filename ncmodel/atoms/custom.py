@@ -15,6 +15,7 @@ from ncmodel.atoms.tags import declared_bound
 from ncmodel.errors import CurvatureError, ShapeError, UsageError
 from ncmodel.expressions.atom import Atom, Values, as_operand
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.realness import as_real
 from ncmodel.expressions.text import Written, text
 from ncmodel.proximal import CallableProx, Transformed
 
@@ -139,7 +140,7 @@ def custom_smooth(
 
     `value_and_grad` takes an array of x's shape. Outside its domain, it returns an infinite or NaN value.
     """
-    x = as_operand(x)
+    x = as_real(as_operand(x), "The argument of custom_smooth")
     code = UserCode(value_and_grad, "first argument of custom_smooth", x.shape)
     node = CustomSmooth(code, x, declared_bound("m", m), declared_bound("M", M))
     bounds = {name: bound for name, bound in (("m", m), ("M", M)) if bound is not None}
@@ -152,7 +153,7 @@ def custom_prox(value: Callable[[Array], Any], prox: Callable[[Array, float], An
 
     `prox(v, step)` returns the z that minimises step * value(z) + |z - v|^2 / 2, for a v of x's shape.
     """
-    x = as_operand(x)
+    x = as_real(as_operand(x), "The argument of custom_prox")
     codes = UserCode(value, "value of custom_prox", x.shape), UserCode(prox, "prox of custom_prox", x.shape)
     node = CustomProx(*codes, x)
     node.written = Written("custom_prox", (*codes, x), {})

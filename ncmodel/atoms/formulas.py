@@ -22,6 +22,7 @@ from ncmodel.errors import CurvatureError, NcmodelError, UsageError
 from ncmodel.expressions.atom import as_operand
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable
+from ncmodel.expressions.realness import as_real
 from ncmodel.expressions.registry import ATOMS, NUMPY
 
 JUMPING = (sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod, sympy.DiracDelta, sympy.atan2, sympy.arg)
@@ -167,7 +168,7 @@ class FormulaAtom:
         return values.mean(), slopes.mean()
 
     def __call__(self, x: Any) -> Expression:
-        x = as_operand(x)
+        x = as_real(as_operand(x), f"The argument of {self.name}")
         total = spelled(self.formula, x) if self.curve is None else Formula(self.curve, x)
         for knot, half in self.kinks:
             total = total + half * abs(x - knot if knot else x)

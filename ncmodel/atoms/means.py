@@ -17,7 +17,7 @@ from ncmodel.atoms.numpy_layout import fixed
 from ncmodel.atoms.sums import Sum, sum
 from ncmodel.errors import DomainError, ShapeError
 from ncmodel.expressions.atom import Known, RowReduction, atom
-from ncmodel.expressions.data import dense, read_numbers
+from ncmodel.expressions.data import read_real_array
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import NONNEGATIVE, Interval, widened
 from ncmodel.expressions.shapes import as_axes, described, require_matrix
@@ -131,7 +131,7 @@ def geo_mean(x: Expression, p: Any = None, *, axis: Any = None, keepdims: bool =
     """prod(x**p)**(1/sum(p)), on x >= 0. The weights p are all 1 unless given."""
     rows, shape = as_rows(x, axis, keepdims)
     count = rows.shape[1]
-    weights = np.ones(count) if p is None else dense(read_numbers(fixed(p, "The p of geo_mean"), "p")[0])
+    weights = np.ones(count) if p is None else read_real_array(fixed(p, "The p of geo_mean"), "p")
     lengths = [x.shape[i] for i in sorted(as_axes(axis, x)) if x.shape[i] > 1]
     if p is not None and [n for n in weights.shape if n != 1] != lengths:
         raise ShapeError(f"geo_mean has weights of shape {weights.shape} for {described([x])}.", x)

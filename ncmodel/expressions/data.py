@@ -47,6 +47,14 @@ def read_numbers(data: Any, what: str) -> tuple[Any, bool]:
     return (array if array.ndim else array[()]), check_finite(array, array, what)
 
 
+def read_real_array(data: Any, what: str) -> Array:
+    """For an atom's settings, such as its weights."""
+    numbers = read_numbers(data, what)[0]
+    if is_complex(numbers):
+        raise DataError(f"{what} must be real, not complex.")
+    return dense(numbers)
+
+
 def canonical(data: Any, copy: bool = False) -> Any:
     """A sparse matrix as CSR in double precision, with sorted indices and no duplicates. `data` is only read.
 

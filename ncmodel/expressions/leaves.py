@@ -17,7 +17,7 @@ from ncmodel.expressions.expression import Expression, as_shape
 from ncmodel.expressions.labels import Labels, labels_of
 from ncmodel.expressions.partitioned import is_dask, refuse_dask
 from ncmodel.expressions.registry import ATOMS
-from ncmodel.expressions.text import data_label, printable
+from ncmodel.expressions.text import data_label, printable, text
 from ncmodel.linalg.lowrank import LowRank
 from ncmodel.spellings import option_message
 
@@ -265,6 +265,10 @@ class Variable(Named):
         """A new variable in the same space, with no bounds."""
         field = {"complex": self.complex_valued, "hermitian": self.hermitian, "imag": self.imaginary}
         return Variable(self.shape, self.name, symmetric=self.symmetric, **field)
+
+    def entry_name(self, index: int) -> str:
+        """Of the entry at this flat position."""
+        return text(self[tuple(map(int, np.unravel_index(index, self.shape)))] if self.shape else self)
 
     def as_stated(self, value: Array | LowRank) -> Array | LowRank:
         """A value of this variable, in the terms of the one that the user declared."""

@@ -17,6 +17,7 @@ from ncmodel.expressions.registry import ATOMS
 from ncmodel.expressions.text import text
 
 PROBES = 4
+MOST_DRAWN = 4_000_000  # entries of a parameter; a larger one is probably sparse, and is not probed
 ROUNDING = 1e-12  # relative to the real part; the imaginary part of z.H @ P @ z is about 1e-16 of it
 # Where a complex value would be an error, data need only be as Hermitian as a computed inverse is.
 LOOSE_ROUNDING = 1e-9
@@ -52,7 +53,8 @@ class Probes:
             if node.conjugates or not self.conjugated.isdisjoint(node.args):
                 self.conjugated.add(node)
         found: dict[Expression, object] = {}
-        for _ in range(0 if any_partitioned(order) else PROBES):
+        is_too_large = any(node.size > MOST_DRAWN and node.has_parameters and not node.args for node in order)
+        for _ in range(0 if is_too_large or any_partitioned(order) else PROBES):
             with np.errstate(all="ignore"):
                 for node in order:
                     if is_unknown(node):
@@ -62,13 +64,14 @@ class Probes:
             for root, values in self.values.items():
                 values.append(dense(found[root]))
 
-    def is_real(self, root: Expression, rounding: float = ROUNDING) -> Array:
+    def is_real(self, root: Expression, rounding: float) -> Array:
         """Entry by entry. The constant term and the rest are each held against their own real part."""
         if not (values := self.values[root]):
             return np.full(root.shape, not root.complex_valued)
-        stack, share = np.array(values), rounding * (root in self.conjugated)
+        stack = np.array(values)
         first, second = (
-            np.abs(part.imag).max(0) <= share * np.abs(part.real).max(0) for part in (stack, stack - stack[0])
+            np.abs(part.imag).max(0) <= rounding * np.abs(part.real).max(0)
+            for part in (stack, stack - stack[0])
         )
         return np.asarray(first & second)
 
@@ -81,7 +84,8 @@ def as_real(node: Expression, user: str) -> Expression:
     """The node with a real type, if its value is real whatever the variables and parameters are."""
     if not node.complex_valued:
         return node
-    if not Probes([node]).is_real(node, LOOSE_ROUNDING).all():
+    probes = Probes([node])
+    if not probes.is_real(node, LOOSE_ROUNDING * (node in probes.conjugated or not node.degree)).all():
         raise NotReal(
             f"{user} must be real, but {text(node)} is complex. Take its real, imag or abs first.", node
         )

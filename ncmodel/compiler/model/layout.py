@@ -10,7 +10,6 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.expressions.leaves import Variable
-from ncmodel.expressions.text import text
 
 
 class Layout:
@@ -70,5 +69,4 @@ class Layout:
 
     def entry_name(self, index: int) -> str:
         variable = self.variables[bisect.bisect_right([where.start for where, _ in self.views], index) - 1]
-        position = np.unravel_index(index - self.slices[variable].start, variable.shape)
-        return text(variable[tuple(map(int, position))] if variable.shape else variable)
+        return variable.entry_name(index - self.slices[variable].start)

@@ -10,7 +10,7 @@ from ncmodel.atoms.fourier import Fourier
 from ncmodel.atoms.layout import Concatenate, Index, Reshape, stack
 from ncmodel.atoms.products import MatMul
 from ncmodel.compiler.realify.data import Data
-from ncmodel.compiler.realify.operators import fourier_form
+from ncmodel.compiler.realify.operators import dense_real_form, fourier_form
 from ncmodel.compiler.realify.splits import Conjugate, Flat, Pair, Part, Split, combination, shaped, total
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.expression import Expression
@@ -29,12 +29,12 @@ def is_real(split: Split) -> bool:
 
 
 def linear(node: Atom, args: Sequence[Split]) -> Split:
-    """Single entries stay pairs, which is the form that turns a loop into arrays."""
+    """A single entry is taken as a pair, which is the form that turns a loop over entries into arrays."""
     first = args[0]
     if len(args) == 1 and isinstance(first, Conjugate):
         return linear(node, [first.inner]).conjugate()
     if isinstance(node, Combination):
-        if node.size > 1 and any(arg.is_flat for arg in args):
+        if any(arg.is_flat for arg in args):
             flats = [arg.expanded(node.shape).flat for arg in args]
             return Flat(Combination(flats, node.coefficients, flats[0].shape), node.shape)
         return combination(list(zip(node.coefficients, args, strict=True)), node.shape)
@@ -87,6 +87,8 @@ def matrix_product(node: MatMul, args: Sequence[Split]) -> Split:
                 return matrix_times_vector(matrix, transposed, other, node.shape)
             if matrix.is_operator:
                 return operator_times_matrix(matrix, transposed, other)
+        if isinstance(matrix, Data) and not node.shape and other.is_flat and not matrix.node.has_parameters:
+            return Flat(MatMul(Constant(dense_real_form(matrix.value[None])), other.flat), ())
         if node.size == 1 and isinstance(matrix, Conjugate) and (matrix.inner.is_flat or other.is_flat):
             re = shaped(MatMul(matrix.inner.flat, other.flat), node.shape)
             return Pair(re, multilinear(node, args).parts[1])

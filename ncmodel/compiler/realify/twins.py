@@ -14,7 +14,7 @@ from ncmodel.compiler.realify.splits import Split
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Variable
-from ncmodel.expressions.realness import Probes
+from ncmodel.expressions.realness import ROUNDING, Probes
 
 Restore = Callable[[Array], Array]
 
@@ -39,16 +39,17 @@ class RealConstraint(Constraint):
 
 def equality(stated: Constraint, lhs: Split, rhs: Split, probes: Probes) -> RealConstraint:
     """An equation for each part, unless it is 0 == 0, as for the imaginary part of a Hermitian diagonal."""
-    shape = stated.shape
-    idle = [
-        np.broadcast_to(test(stated.lhs) & test(stated.rhs), shape)
-        for test in (probes.is_imaginary, probes.is_real)
-    ]
-    for k, unit in enumerate((1 + 0j, 1j)):
-        if idle[1 - k].all():
-            return RealConstraint(stated, lhs.part(k), rhs.part(k), lambda dual, unit=unit: unit * dual)  # type: ignore[misc]
+    shape, rounding = stated.shape, ROUNDING * (not probes.conjugated.isdisjoint(stated.args))
+    no_real = np.broadcast_to(probes.is_imaginary(stated.lhs) & probes.is_imaginary(stated.rhs), shape)
+    no_imag = np.broadcast_to(
+        probes.is_real(stated.lhs, rounding) & probes.is_real(stated.rhs, rounding), shape
+    )
+    if no_imag.all():
+        return RealConstraint(stated, lhs.part(0), rhs.part(0), lambda dual: dual + 0j)
+    if no_real.all():
+        return RealConstraint(stated, lhs.part(1), rhs.part(1), lambda dual: 1j * dual)
     sides = [side.expanded(shape).flat for side in (lhs, rhs)]
-    kept = ~np.stack([idle[0] & ~idle[1], idle[1]], -1).ravel()
+    kept = ~np.stack([no_real & ~no_imag, no_imag], -1).ravel()
 
     def restore(dual: Array) -> Array:
         whole = np.zeros(kept.size)

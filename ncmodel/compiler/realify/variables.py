@@ -37,6 +37,10 @@ class StandIn(Variable):
     def as_stated(self, value: Array | LowRank) -> Array:
         raise NotImplementedError
 
+    def part_name(self, index: int, part: int) -> str:
+        assert self.owner is not None
+        return f"{('real', 'imag')[part]}({self.owner.entry_name(index)})"
+
     def refresh(self) -> None:
         """The last answer is kept as it is while the owner has it, so that a solve can go on from it."""
         assert self.owner is not None
@@ -57,8 +61,8 @@ class Interleaved(StandIn):
         super().__init__(owner, (2 * owner.size,))
         self.stated_shape, self.is_tied = owner.shape, owner.symmetric
 
-    def label(self) -> str:
-        return f"{self.name}.view(float)"
+    def entry_name(self, index: int) -> str:
+        return self.part_name(*divmod(index, 2))
 
     def split(self) -> Split:
         whole = Flat(self, self.stated_shape)
@@ -76,8 +80,8 @@ class Imaginary(StandIn):
     def __init__(self, owner: Variable) -> None:
         super().__init__(owner, owner.shape, symmetric=owner.symmetric)
 
-    def label(self) -> str:
-        return f"imag({self.name})"
+    def entry_name(self, index: int) -> str:
+        return self.part_name(index, 1)
 
     def split(self) -> Split:
         return Pair(None, self)
@@ -95,8 +99,8 @@ class Folded(StandIn):
     def __init__(self, owner: Variable) -> None:
         super().__init__(owner, owner.shape)
 
-    def label(self) -> str:
-        return f"(real({self.name}) + imag({self.name}))"
+    def entry_name(self, index: int) -> str:
+        return f"{self.part_name(index, 0)} + {self.part_name(index, 1)}"
 
     def split(self) -> Split:
         return Pair(0.5 * (self + self.T), 0.5 * (self - self.T))
@@ -125,8 +129,11 @@ class Embedded(StandIn):
         self.top, self.bottom = slice(rows), slice(rows, None)
         self.left, self.right = slice(columns), slice(columns, None)
 
-    def label(self) -> str:
-        return f"embedding({self.name})"
+    def entry_name(self, index: int) -> str:
+        rows, columns = (length // 2 for length in self.shape)
+        row, column = divmod(index, 2 * columns)
+        below, right = row // rows, column // columns
+        return "-" * (right > below) + self.part_name(row % rows * columns + column % columns, below ^ right)
 
     @property
     def relaxed(self) -> Expression:

@@ -122,6 +122,57 @@ def test_a_small_imaginary_part_is_no_rounding_error():
     assert nc.Problem(nc.minimize(0), [rule])._compile(None, None)[1].model.conditions[0].body.size == 2
 
 
+def test_rounding_in_hermitian_data_makes_no_equation():
+    X, target = nc.Variable((3, 3), hermitian=True), np.linalg.inv(A.conj().T @ A) + 1e-18j * np.eye(3)
+    rules = [nc.diag(X) == np.diag(target), X[0] == target[0], nc.real(X[1, 2]) <= np.trace(target)]
+    problem = nc.Problem(nc.minimize(nc.sum_squares(X)), rules)
+    assert [c.body.size for c in problem._compile(None, None)[1].model.conditions] == [3, 5, 1]
+    problem.solve()
+    np.testing.assert_allclose(X.value[:, 0], target[:, 0], atol=1e-7)
+
+
+def test_duals_of_cones_spectra_and_maxima():
+    z, t = nc.Variable(20, complex=True), nc.Variable()
+    cone = nc.SOC(t, z)
+    nc.Problem(nc.minimize(nc.sum_squares(z - b) / 2 + t), [cone]).solve()
+    np.testing.assert_allclose(np.hstack(cone.dual_value), np.r_[1, -b / np.linalg.norm(b)], atol=1e-4)
+
+    Z, values = nc.Variable((20, 3), complex=True), np.linalg.svdvals(A)
+    cap = nc.sigma(Z) <= values[:2].mean()
+    nc.Problem(nc.minimize(nc.sum_squares(Z - A) / 2), [cap]).solve()
+    np.testing.assert_allclose(cap.dual_value, [(values[0] - values[1]) / 2, 0, 0], atol=1e-4)
+
+    s = nc.Variable(complex=True)
+    farthest = nc.max(abs(s - np.array([1j, -1j, 0.5])) ** 2)
+    nc.Problem(nc.minimize(farthest)).solve()
+    np.testing.assert_allclose(farthest.dual_value, [0.5, 0.5, 0], atol=1e-4)
+
+
+def test_tags_and_indicators():
+    z = nc.Variable(20, complex=True)
+    discs, kept = abs(z) <= 0.5, nc.constraint(nc.imag(z) <= 9)
+    problem = nc.Problem(nc.minimize(nc.smooth(nc.sum_squares(z - b)) + nc.indicator([discs])), [kept])
+    problem.solve()
+    np.testing.assert_allclose(z.value, np.sign(b) * np.minimum(abs(b), 0.5), atol=1e-5)
+    np.testing.assert_allclose(discs.dual_value, 2 * np.maximum(abs(b) - 0.5, 0), atol=1e-4)
+    assert [c.role for c in problem.compile().constraints] == ["kept", "absorbed"]
+
+
+def test_a_model_with_no_answer_clears_the_values():
+    z = nc.Variable(2, complex=True, value=[1, 1j])
+    rule = nc.sum(z) == 3j
+    problem = nc.Problem(nc.minimize(0), [rule, abs(z) <= 1])
+    problem.solve()
+    assert problem.status == "infeasible" and z.value is None and rule.dual_value is None
+
+
+def test_messages_name_the_users_entries():
+    z = nc.Variable((2, 2), "z", complex=True)
+    problem = nc.Problem(nc.minimize(nc.imag(z[1, 0])), [nc.real(z) == 0])
+    problem.solve()
+    assert problem.status == "unbounded" and "imag(z[1, 0]) falls" in problem.result.message
+
+
 def test_a_variable_that_drops_out_still_gets_a_value():
     x = nc.Variable(2, value=[1, 2])
     assert nc.Problem(nc.minimize(nc.sum(nc.real(1j * x)))).solve() == 0
@@ -149,11 +200,9 @@ def test_text_and_latex():
         ("np.clip(z, 0, 1)", nc.UsageError, "real, imag or abs"),
         ("nc.huber(x, 1j)", nc.UsageError, "must be real"),
         ("nc.quad_over_lin(x, z[0])", nc.UsageError, "divisor"),
-        (
-            "solve(nc.real(nc.custom_smooth(lambda u: (u @ u, 2 * u), z)))",
-            nc.UsageError,
-            "takes real numbers",
-        ),
+        ("nc.custom_smooth(lambda u: (u @ u, 2 * u), z)", nc.UsageError, "argument of custom_smooth"),
+        ("nc.elementwise(lambda t: t**2)(z)", nc.UsageError, "must be real"),
+        ("nc.geo_mean(x, [1, 1j, 2])", nc.DataError, "must be real"),
         ("solve(0, Z >> 0)", nc.ShapeError, "Hermitian"),
         ("solve(nc.lambda_max(Z))", nc.ShapeError, "Hermitian"),
         ("solve(nc.sigma(Z)[0])", nc.CurvatureError, "spectrum"),
