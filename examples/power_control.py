@@ -17,7 +17,7 @@ exposure = rng.exponential(size=(links, channels))
 
 power = nc.Variable((links, channels), name="power", nonneg=True)
 jamming = nc.Variable(channels, name="jamming")
-interference = noise + exposure * jamming + nc.einsum("jkn,jn->kn", cross, power)
+interference = noise + nc.multiply(exposure, jamming) + nc.einsum("jkn,jn->kn", cross, power)
 rate = nc.sum(nc.log1p(direct * power / interference))
 worst_loss = nc.max_over(jamming, -rate, [jamming >= 0, nc.sum(jamming) == 3])
 

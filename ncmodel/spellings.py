@@ -60,7 +60,8 @@ MODULE = {
 }
 RULES = each("is_dcp is_dgp is_dpp is_dqcp is_dnlp is_qp is_lp", NO_RULES)
 PARTS = each("variables parameters", "Problem has variables() and parameters().") | each(
-    "atoms constants args expr id copy tree_copy get_data canonical_form set_label format_labeled",
+    "canonicalize atoms constants args expr id copy tree_copy get_data canonical_form "
+    "set_label format_labeled",
     "",
 )
 EXPRESSION = {
@@ -80,7 +81,13 @@ EXPRESSION = {
     ),
     **each("save_value project_and_assign value_sparse", "Use value."),
     **each("sample_bounds", "solve(starts=N) draws starts within the bounds."),
-    **each("grad gradient delta project has_quadratic_term", ""),
+    **each("is_complex", "Use complex_valued."),
+    **use(name="str(x); a variable's or a parameter's name is x.name"),
+    **each(
+        "grad gradient delta project domain has_quadratic_term bounds boolean_idx integer_idx sparse_idx "
+        "num_attributes cast cast_to_const broadcast curvatures",
+        "",
+    ),
     **use(ptp="numpy.ptp(x)"),
 }
 CONSTRAINT = {
@@ -88,9 +95,14 @@ CONSTRAINT = {
     **PARTS,
     **use(residual="violation()", value="violation()", name="str(constraint)", size="shape", ndim="shape"),
     **use(dual_variables="dual_value", expr="lhs and rhs", label="problem.constraint_dict"),
-    **each("constr_id dual_residual dual_violation save_dual_value", ""),
+    **each("is_real is_imag is_complex constr_id dual_residual dual_violation save_dual_value", ""),
 }
-OBJECTIVE = {**RULES, **PARTS, **use(expr="expression", args="expression")}
+OBJECTIVE = {
+    **RULES,
+    **PARTS,
+    **each("NAME is_quadratic is_qpwa ndim primal_to_result", ""),
+    **use(expr="expression", args="expression"),
+}
 PROBLEM = {
     **RULES,
     **PARTS,
@@ -98,7 +110,11 @@ PROBLEM = {
     **use(compilation_time="problem.result.compile_time", size_metrics="problem.compile()"),
     **use(get_problem_data="problem.compile(), which gives the plan"),
     **each("is_mixed_integer", "All variables are continuous."),
-    **each("backward derivative unpack unpack_results register_solve", ""),
+    **each("is_constant ndim solver_context REGISTERED_SOLVE_METHODS", ""),
+    **each(
+        "backward derivative unpack unpack_results register_solve",
+        "",
+    ),
 }
 SOLVE_OPTIONS = {
     **each("nlp gp qcp", "Leave it out: a model need not be convex."),

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
-from ncmodel.atoms.cautions import check_product, is_spelled_out, looks_like_matmul
+from ncmodel.atoms.cautions import is_spelled_out, looks_like_matmul, product_doubt, warn
 from ncmodel.expressions.atom import (
     Elementwise,
     Known,
@@ -178,7 +178,7 @@ def negate(a: Expression) -> Expression:
 @operator("*")
 def times(a: Expression, b: Expression) -> Expression:
     product = Multiply(a, b)
-    check_product(a, b)
+    warn(product_doubt(a, b))
     return product
 
 

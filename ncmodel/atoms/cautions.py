@@ -5,6 +5,7 @@ from __future__ import annotations
 import dis
 import sys
 import warnings
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -24,19 +25,19 @@ MAKES_A_COLUMN = ("[]", "reshape", "T", "transpose")
 
 
 def author() -> FrameType | None:
-    """The frame that asked for the expression; None if that was an atom or the compiler."""
+    """The frame that asked for the expression; None if it is ours. Model files warn by themselves."""
     frame = sys._getframe(1)
     while (module := frame.f_globals.get("__name__", "")).startswith(ON_THE_WAY) and frame.f_back:
         frame = frame.f_back
-    return None if module.startswith("ncmodel.") and not module.startswith("ncmodel.language") else frame
+    return None if module.startswith("ncmodel.") else frame
 
 
-def warn(message: str) -> None:
-    if author() is not None:
-        warnings.warn(message, NcmodelWarning, stacklevel=caller_level())
+def warn(doubt: str) -> None:
+    if doubt and author() is not None:
+        warnings.warn(doubt, NcmodelWarning, stacklevel=caller_level())
 
 
-def named(x: Expression, otherwise: str) -> str:
+def named(x: object, otherwise: str) -> str:
     """Only a leaf is named, so that the passes of a loop give one message, which Python shows once."""
     return text(x, 40) if getattr(x, "name", None) else otherwise
 
@@ -53,33 +54,46 @@ def looks_like_matmul(a: Expression, b: Expression) -> bool:
     return x.written is None or not (x.written.name in MAKES_A_COLUMN or "keepdims" in x.written.options)
 
 
-def check_product(a: Expression, b: Expression) -> None:
-    if looks_like_matmul(a, b):
-        left, right = (named(side, "x" if side.degree else "A") for side in (a, b))
-        warn(
-            f"{left} * {right}, of shapes {a.shape} and {b.shape}, multiplies entry by entry. For the matrix "
-            f"product, write {left} @ {right}; if this was meant, write multiply({left}, {right})."
-        )
-
-
 def is_spelled_out() -> bool:
     """NumPy hands on `array * x` as it does `numpy.multiply(array, x)`: only the caller's code differs."""
     frame = author()
     return frame is None or dis.opname[frame.f_code.co_code[frame.f_lasti]] != "BINARY_OP"
 
 
-def check_diagonal(x: Expression) -> None:
-    if x.ndim == 2 and min(x.shape) == 1 < x.size:
-        warn(
-            f"diag of {named(x, 'a matrix')}, of shape {x.shape}, takes one entry, as in NumPy. "
-            "For the diagonal matrix, as in CVXPY, write diag(vec(x))."
-        )
+def product_doubt(a: Expression, b: Expression) -> str:
+    if not looks_like_matmul(a, b):
+        return ""
+    left, right = (named(side, "x" if side.degree else "A") for side in (a, b))
+    return (
+        f"{left} * {right}, of shapes {a.shape} and {b.shape}, multiplies entry by entry. For the matrix "
+        f"product, write {left} @ {right}; if this was meant, write multiply({left}, {right})."
+    )
 
 
-def check_sum(x: Any = None, axis: Any = None, *rest: Any, **options: Any) -> None:
-    """Given the arguments before they become expressions."""
-    if isinstance(x, list) and axis is None and any(getattr(item, "size", 1) > 1 for item in x):
-        warn(
-            "sum of a list of arrays adds all their entries into one number, as in NumPy. To add the arrays, "
-            "as in CVXPY, give axis=0; if the number was meant, write sum(stack(...))."
-        )
+def diagonal_doubt(x: Any = None, *rest: Any, **options: Any) -> str:
+    shape = getattr(x, "shape", ())
+    if len(shape) != 2 or not min(shape) == 1 < max(shape):
+        return ""
+    return (
+        f"diag of {named(x, 'a matrix')}, of shape {shape}, takes one entry, as in NumPy. "
+        "For the diagonal matrix, as in CVXPY, write diag(vec(x))."
+    )
+
+
+def sum_doubt(x: Any = None, axis: Any = None, *rest: Any, **options: Any) -> str:
+    if not (isinstance(x, list) and axis is None and any(getattr(item, "size", 1) > 1 for item in x)):
+        return ""
+    return (
+        "sum of a list of arrays adds all their entries into one number, as in NumPy. To add the arrays, "
+        "as in CVXPY, give axis=0; if the number was meant, write sum(stack(...))."
+    )
+
+
+DOUBTS: dict[str, Callable[..., str]] = {
+    "diag": diagonal_doubt,
+    "sum": sum_doubt,
+}  # of the arguments as given
+
+
+def check_sum(*args: Any, **options: Any) -> None:
+    warn(sum_doubt(*args, **options))

@@ -26,6 +26,8 @@ from ncmodel.expressions.text import text
 class Cone(Constraint):
     """The Lagrangian subtracts the product of each part of the dual with its argument."""
 
+    multiplier: Array | None = None  # of the inequality
+
     def __init__(self, lhs: Expression, rhs: Expression, nonnegative: Sequence[Expression] = ()) -> None:
         super().__init__("<=", lhs, rhs, warn=False)
         self.implied = tuple(Constraint(">=", x, 0.0) for x in nonnegative)
@@ -36,14 +38,13 @@ class Cone(Constraint):
 
     def set_dual(self, dual: Any) -> None:
         with np.errstate(all="ignore"):
-            self.dual_value = (
-                None if dual is None else [part[()] + 0.0 for part in self.parts(np.asarray(dual))]
-            )
-        if self.tagged is not None:
-            self.tagged.dual_value = self.dual_value
+            parts = None if dual is None else [part[()] + 0.0 for part in self.parts(np.asarray(dual))]
+        self.multiplier, self.dual_value = dual, parts
+        if isinstance(self.tagged, Cone):
+            self.tagged.multiplier, self.tagged.dual_value = dual, parts
 
     def excess(self) -> Array | None:
-        """Of each cone, or NaN where an argument is outside the domain."""
+        """Of each cone; not finite where an argument is outside the domain."""
         return super().violation()  # type: ignore[no-any-return]
 
     def violation(self) -> Any:
@@ -51,8 +52,9 @@ class Cone(Constraint):
         if (worst := self.excess()) is None:
             return None
         for bound in self.implied:
-            worst = np.fmax(worst, bound.violation().reshape(*np.shape(worst), -1).max(axis=-1))
-        return worst
+            below = bound.violation().reshape(*np.shape(worst), -1).max(axis=-1)
+            worst = np.where(below > 0, below, worst)
+        return worst[()]
 
 
 def value_of(x: Expression) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
-from ncmodel.atoms.cautions import check_diagonal
+from ncmodel.atoms.cautions import diagonal_doubt, warn
 from ncmodel.errors import ShapeError
 from ncmodel.expressions.atom import Known, Rearrangement, Values, atom, operator
 from ncmodel.expressions.data import canonical, is_operator
@@ -319,7 +319,7 @@ def diag(x: Expression, k: int = 0) -> Expression:
     """The matrix with a vector on its k-th diagonal, or that diagonal of a matrix."""
     if x.ndim not in (1, 2):
         raise ShapeError(f"diag needs a vector or a matrix, not {described([x])}.", x)
-    check_diagonal(x)
+    warn(diagonal_doubt(x))
     row, column = max(-k, 0), max(k, 0)
     if x.ndim == 2:
         along = np.arange(min(x.shape[0] - row, x.shape[1] - column))

@@ -155,8 +155,9 @@ def _arrays(group: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
     for name, value in group.items():
         if isinstance(value, dict):
             yield from _arrays({f"{name}.{key}": part for key, part in value.items()})
-        elif (
-            isinstance(value, list) and len({None if v is None else np.shape(v) for v in value} | {None}) != 2
+        elif isinstance(value, list) and (
+            any(isinstance(v, list) for v in value)  # of cones
+            or len({None if v is None else np.shape(v) for v in value} | {None}) != 2
         ):
             yield from _arrays({f"{name}[{k}]": part for k, part in enumerate(value)})
         elif value is not None:

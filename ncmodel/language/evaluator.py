@@ -11,6 +11,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms import ATOMS
+from ncmodel.atoms.cautions import DOUBTS, product_doubt
 from ncmodel.errors import NcmodelError, ParseError
 from ncmodel.expressions.axes import AxisLabels
 from ncmodel.expressions.constraints import Constraint
@@ -22,7 +23,7 @@ from ncmodel.language.passes import Passes
 from ncmodel.language.source import Source, Span, mark
 from ncmodel.language.syntax import Node, declared_names, unescaped
 from ncmodel.language.values import Values, describe, unboxed
-from ncmodel.language.wording import quoted, suggestion
+from ncmodel.language.wording import quoted, suggestion, warn
 
 Scope: TypeAlias = dict[str, Any]
 Rule: TypeAlias = Generator[tuple[Node, Scope], Any, Any]
@@ -53,6 +54,7 @@ class Evaluator:
         self._calls: list[Node] = []
         self._forecast = Forecast(self.evaluate, self.names, self.definitions)
         self._has_looked_ahead = False
+        self._doubted: set[Span] = set()
         self._passes = Passes(self.values.axes)
 
     @contextlib.contextmanager
@@ -171,6 +173,8 @@ class Evaluator:
             try:
                 left = operations.binary(self.values, parts[k].text, left, right)
                 self._made(left, Span(node.start, parts[k + 1].end))
+                if parts[k].text == "*" and isinstance(left, Expression) and left.ndim == 2:
+                    self._doubt(product_doubt(*left.args), parts[k].span)
             except Exception as error:
                 raise self.located(error, parts[k].span) from None
         return left
@@ -258,7 +262,15 @@ class Evaluator:
             return value
         if callee.text == "sum" and len(parts) == 1 and parts[0].kind == "generator":
             return self._total(args[0], node.span)
+        if callee.text in DOUBTS:
+            self._doubt(DOUBTS[callee.text](*args, **options), node.span)
         return functions.call(self.values, callee.text, args, options)
+
+    def _doubt(self, message: str, span: Span) -> None:
+        """Warn, once for each place."""
+        if message and span not in self._doubted:
+            self._doubted.add(span)
+            warn(str(self.source.point(ParseError(message), span)))
 
     def _function(self, name: Node, local: Scope) -> Definition | None:
         """The def that a call means, or None for a built-in. A def sees only those above it."""

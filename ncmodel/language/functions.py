@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.atoms import ATOMS
-from ncmodel.atoms.cautions import check_sum
 from ncmodel.errors import ParseError, ShapeError
 from ncmodel.expressions.axes import AxisLabels, Repeated
 from ncmodel.expressions.constraints import Constraint, as_constraints
@@ -199,8 +198,6 @@ def call(values: Values, name: str, args: list[Any], options: dict[str, Any]) ->
     if name == "constraint" and len(args) == 1 and isinstance(args[0], list):  # a chained comparison
         return [ATOMS[name](constraint) for constraint in constraints(values, args[0])]
     parameters = _bind(name, ATOMS[name], args, options)
-    if name == "sum":
-        check_sum(*args, **options)
     by_position = [p for p in parameters.values() if p.kind is not p.KEYWORD_ONLY]
     arguments = _Arguments(values, name)
     args = [arguments.convert(arg, by_position[min(k, len(by_position) - 1)]) for k, arg in enumerate(args)]

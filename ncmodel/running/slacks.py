@@ -58,7 +58,8 @@ def _single(constraint: Constraint, feas_tol: float) -> ConstraintReport:
     if any(value is None for value in values):
         raise UsageError(f"{constraint} has no slack until a solve has found a point.", constraint)
     smaller, larger = np.broadcast_arrays(*map(dense, values))
-    dual = np.asarray(math.nan if constraint.dual_value is None else constraint.dual_value)
+    multiplier = getattr(constraint, "multiplier", constraint.dual_value)  # a cone's dual has several parts
+    dual = np.asarray(math.nan if multiplier is None else multiplier)
     slack = larger - smaller + 0.0
     size = np.nan_to_num(np.maximum(np.abs(smaller), np.abs(larger)), posinf=0.0)
     labels = labels_along(constraint)
