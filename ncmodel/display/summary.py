@@ -113,13 +113,14 @@ class Summary:
 
     def constraints(self) -> list[str]:
         """A row for each entry. Of many entries, or of several with no names, only those that bind."""
+        fields = self.report.fields
         rows = [["", "slack", "binds", "dual"]]
         for label, found in self.first(self.report.constraints.items()):
             item, count = Item(label, found.slack, found.labels), found.slack.size
 
             def row(name: str, k: int) -> list[str]:
                 slack, dual, binds = found.slack.flat[k], found.dual.flat[k], found.binds.flat[k]
-                is_met = binds and slack >= -max(self.report.fields["feas_tol"], 1e-9)
+                is_met = binds and (fields["converged"] or slack >= -fields["feas_tol"])
                 verdict = "yes" if is_met else "broken" if binds else "no"
                 return [
                     name,

@@ -18,6 +18,7 @@ from ncmodel.expressions.axes import Axes, AxisLabels, Repeated, axis_labels, la
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import is_complex
 from ncmodel.expressions.expression import Expression
+from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Parameter, Variable
 from ncmodel.language import functions, limits
 from ncmodel.language.evaluator import Evaluator
@@ -106,6 +107,11 @@ class _Builder:
         problem.constraint_dict, problem.options, problem.locate = self.labelled, self.options, locate
         self._doubt_order([objective.expression, *self.constraints])
         problem.objective_label, problem.reports = self.objective_label, self.reports
+        solved = set(problem.variables()) if self.reports else set()
+        for name, node in self.reports.items():
+            if strangers := [v for v in walk([node]) if isinstance(v, Variable) and v not in solved]:
+                message = f"{strangers[0]} is in neither the objective nor a constraint, so it gets no value."
+                raise self.source.point(ParseError(message), self.declared["report", name].span)
         return Model(problem, [path for path, _ in self.inputs.contents])
 
     def _doubt_order(self, roots: list[Any]) -> None:

@@ -7,6 +7,7 @@ import ncmodel as nc
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SOLVERS = {
+    "blend": "AIP.AL",
     "circle_packing": "AIP.AL",
     "curve_fit": "AIPP",
     "depot": "AIPP.S",

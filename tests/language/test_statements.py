@@ -59,6 +59,7 @@ def test_a_block_is_its_constraints_with_their_loops(block):
         (HEAD + "  for i in range(2):\n    var z", "only constraints"),
         (HEAD + "  all: for i in range(2):\n    x[i] == 0", "label on each constraint"),
         (HEAD + "for i in range(2)\n  x[i] == 0", "End this line with ':'"),
+        ("var x, y\nminimize x^2\nreport x + y", "y is in neither"),
         ("var x, noneg", "Did you mean 'nonneg'"),
         ("var x >= 0 bounds (1, 2)", "given twice"),
         (

@@ -40,7 +40,7 @@ def explain(probe: Probe, domain: Domain, m: float, M: float, try_remedies: bool
         return f"{which} infinite: no bound was found" + (
             f", and {_names(free)} can be any size." if free else "."
         )
-    culprit = text(written_as(_culprit(term, domain)), 50)
+    culprit = text(written_as(_culprit(term, domain)), 70)
     head = f"{which} infinite: no bound was found on the curvature of {culprit}"
 
     def is_finite(trial: Domain) -> bool:
@@ -48,11 +48,11 @@ def explain(probe: Probe, domain: Domain, m: float, M: float, try_remedies: bool
 
     if max(variable.size for variable in variables) <= LARGEST_VARIABLE:
         if free and is_finite(_boxed(domain, free, 0.0)):
-            names = _names(free)
-            return f"{head}, as {names} can be any size. Finite bounds on {names} can make it finite."
+            them = "it" if len(free) == 1 else "them"
+            return f"{head}, as {_names(free)} can be any size. Finite bounds on {them} can remedy that."
         if is_finite(_boxed(domain, variables, MARGIN)):
             kept = "the eigenvalues of " * all(v in domain.spectra for v in variables) + _names(variables)
-            need = f"Finite bounds that keep {kept} away from there can make it finite."
+            need = f"Finite bounds that keep {kept} away from there can remedy that."
             return f"{head}, near the edge of its domain or a zero of its argument. {need}"
     return f"{head}." + " If you know one, declare it: smooth(term, m=..., M=...)." * can_declare
 

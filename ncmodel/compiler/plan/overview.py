@@ -75,6 +75,8 @@ def _family(lowered: Lowered) -> str:
     else:
         shape = {0: "constant", 1: "linear", 2: "quadratic"}.get(int(min(degree, 3)), "smooth nonlinear")
         objective = f"A {shape} objective"
+    if bodies and not is_matrix and all(c.source == "declaration" for c in model.conditions):
+        return f"{objective} with bounds"
     constraints = ["linear" if is_linear else "nonlinear", *["semidefinite"] * is_matrix]
     return (
         f"{objective} with {joined(constraints[is_linear and is_matrix :])} constraints"

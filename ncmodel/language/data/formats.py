@@ -9,7 +9,7 @@ import zlib
 
 from ncmodel.errors import DataError
 from ncmodel.language import limits
-from ncmodel.language.data.matrices import unpacking_limit
+from ncmodel.language.data.matrices import check_unpacked_size, unpacking_limit
 
 _EXPORT, _UNPACK = "Export the table as CSV or .xlsx.", "Unpack it first, or use gzip."
 # What a format is called, its extensions, and how its files begin.
@@ -41,6 +41,7 @@ _OTHER_FORMATS: tuple[tuple[str, str, bytes | None], ...] = (
     ("a tar, 7z or RAR archive", ".tar .tgz .7z .rar", rb"(?s)7z\xbc\xaf|Rar!\x1a|.{257}ustar"),
 )
 _PIECE_BYTES = 1 << 22
+_MOST_DEFLATION = 1032  # no gzip file unpacks to more times its size
 
 
 def refuse_other_format(content: bytes, extension: str, file: str) -> None:
@@ -58,13 +59,14 @@ def gunzipped(content: bytes, file: str) -> bytes:
     """It stops as soon as what has come out is too much for what has gone in."""
     packed, pieces, size = io.BytesIO(content), [], 0
     stated = int.from_bytes(content[-4:], "little")  # the size, modulo 4 GB
+    if unpacking_limit(len(content)) < stated <= _MOST_DEFLATION * len(content):
+        check_unpacked_size(stated, len(content), file, "If it is not that large, it is cut short.")
     try:
         with gzip.GzipFile(fileobj=packed) as stream:
             while piece := stream.read(_PIECE_BYTES):
                 pieces.append(piece)
                 size += len(piece)
-                is_too_large = size > limits.FREELY_UNPACKED_BYTES and stated > limits.DATA_BYTES
-                if is_too_large or size > unpacking_limit(packed.tell()):
+                if size > unpacking_limit(packed.tell()):
                     raise DataError(
                         f"{file} unpacks to more than the limit: {limits.FREELY_UNPACKED_BYTES:,} bytes, or "
                         f"{limits.COMPRESSION} times its packed size up to {limits.DATA_BYTES:,}."

@@ -73,7 +73,7 @@ def find_header(
     first = start
     while first < len(rows) and len(rows[first].cells) < top.width and is_name(rows[first].cell(0)):
         first += 1  # a note such as "Exported,2024"
-    verdict = top.judge(first) if first + 1 < len(rows) else "data"
+    verdict = top.judge(first, found is not None) if first + 1 < len(rows) else "data"
     if verdict == "header":
         return top.header(first, first + 1)
     if verdict == "doubt":
@@ -184,7 +184,7 @@ class _Top:
         is_numbered = not re.search(r"\d", corner) and all(re.search(r"\d", label) for label in labels)
         return len(labels) > 1 and (is_numbered or corner.islower() and all(x[0].isupper() for x in labels))
 
-    def judge(self, index: int) -> Literal["header", "doubt", "data"]:
+    def judge(self, index: int, is_under_names: bool) -> Literal["header", "doubt", "data"]:
         """Of a row that has no words where the numbers are, or has numbers among its words."""
         row, below = self.rows[index], self.rows[index + 1 :][:_ROWS_COMPARED]
         is_blank = not row.cell(0) and all(each.cell(0) for each in below)
@@ -210,7 +210,7 @@ class _Top:
             is_series = is_series or _is_series(values[0], values[1:], has_labels, has_heading or is_blank)
         if is_series and (has_heading or is_blank):
             return "header"
-        return "doubt" if is_series or has_heading or is_blank else "data"
+        return "doubt" if is_series or ((has_heading or is_blank) and not is_under_names) else "data"
 
 
 def _is_series(top: Array, below: Array, has_labels: bool, has_heading: bool) -> bool:
@@ -221,7 +221,8 @@ def _is_series(top: Array, below: Array, has_labels: bool, has_heading: bool) ->
     has_fractions = (below % 1 > 0).any()
     if is_whole and _YEARS[0] <= top.min() and top.max() <= _YEARS[1]:
         is_near = (below > _YEARS[0] / 2) & (below < _YEARS[1] * 2)
-        return bool(has_labels or has_fractions or not is_near.any() or (steps == 1).all() and len(top) > 1)
+        is_run = len(top) > 1 and (has_labels or (steps == 1).all())
+        return bool(has_heading or has_fractions or is_run or not is_near.any())
     if len(top) == 1:
         return bool(top[0] == 0 and has_fractions and not has_labels)
     is_even = np.allclose(steps, steps[0], rtol=1e-3)

@@ -75,7 +75,10 @@ def arrange(sample: list[Record], separator: str, file: str, options: TableOptio
     width = most_common([len(row.cells) for row in body])
     if header is not None:
         # A column with no name counts only if the header leaves a place for it.
-        width = max(len(header.names), min(header.rows[-1].width, max(len(row.cells) for row in body)))
+        width = max(
+            len(header.rows[-1].cells), min(header.rows[-1].width, max(len(row.cells) for row in body))
+        )
+        del header.names[width:]
     else:
         width = max([width, 1] + [len(row.cells) for row in body if row.width == body[0].width])
         if options.header is None:

@@ -117,7 +117,7 @@ class Table:
         return _numbers(self.columns(self.find(name)))
 
     def whole(self) -> Array:
-        if self.names and not self.names[0]:
+        if self._header and not self._header.rows[-1].cell(0):
             raise DataError(
                 f"{self.file}: the first column has no name, so it may only number the rows. "
                 "Leave it out with [:, 1:], or keep it with [:, :]."

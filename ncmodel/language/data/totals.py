@@ -33,20 +33,20 @@ class Total(NamedTuple):
 def total_rows(grid: Grid) -> Iterator[Total]:
     """The last row first. A row is sure by a plain label at the foot, or by a label and its sums."""
     count, numeric = len(grid.values), grid.layout.numeric
-    first = list(range(min(grid.layout.width, _LABEL_COLUMNS)))
-    if count <= _SEARCHED_ROWS:
-        labels = dict(enumerate(zip(*map(grid.texts, first), strict=True)))
-    else:
-        labels = {i: tuple(grid.row(i)[1][:_LABEL_COLUMNS]) for i in (0, count - 1)}
-    named = {i: cell for i, cells in labels.items() for cell in cells[::-1] if _MENTION.search(cell[:200])}
+    ends = {i: grid.row(i)[1][:_LABEL_COLUMNS] for i in (0, count - 1)}
+    cells = [(i, cell) for i, row in ends.items() for cell in row]
+    for j in range(min(grid.layout.width, _LABEL_COLUMNS)) if count <= _SEARCHED_ROWS else ():
+        if (j in grid.unread or j in grid.faulty) and _MENTION.search("\n".join(set(grid.texts(j)))):
+            cells += enumerate(grid.texts(j))
+    named = dict(sorted((i, cell) for i, cell in cells if _MENTION.search(cell[:200])))
     if named or count <= _SEARCHED_ROWS:
         grid.read(numeric)
     columns = [j for j in numeric if j not in grid.unread]
     values = grid.values if len(columns) == grid.layout.width else grid.values[:, columns]
     others = values[[i not in named for i in range(count)]] if named else values[:-1]
     if count - 1 not in named and count > 2:
-        is_blank = not labels[count - 1][0] and bool(labels[0][0])
-        label = next((cell for cell in labels[count - 1] if cell and number(cell) is None), "")
+        is_blank = not ends[count - 1][0] and bool(ends[0][0])
+        label = next((cell for cell in ends[count - 1] if cell and number(cell) is None), "")
         if is_blank or _WHOLE.fullmatch(label):
             if _sums_matched(values[-1], values[:-1], _ROUNDED):
                 yield Total(count - 1, label, True)
