@@ -11,7 +11,7 @@ from ncmodel.errors import SolverError
 SPECTRAL = ("AICG", "D.AICG")
 SOLVERS = ("AIPP", "AIP.QP", "AIP.AL", "AIPP.S", "AIP.QP.S", "AIP.AL.S", *SPECTRAL, "CG")
 VARIANTS = ("fast", "static", "relaxed")
-ENGINES = ("quasi-newton", "newton", "interior", "proximal-gradient", "factored", "acg")
+ENGINES = ("quasi-newton", "newton", "interior", "splitting", "proximal-gradient", "factored", "acg")
 
 VARIANT_MEANINGS = {
     "fast": "the thesis's problem form and certificate, around other engines than its algorithms",

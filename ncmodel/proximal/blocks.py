@@ -33,7 +33,7 @@ class Blocks(ProxFunction):
         self._pieces = indexed + _free_parts(size, indexed)
 
     @cached_property
-    def _cover(self) -> list[Part]:
+    def cover(self) -> list[Part]:
         """Parts that cover all entries. Separable ones become one, unless that would scatter a few slices."""
         simple = [(index, part) for index, part in self._pieces if isinstance(part, Separable)]
         if len(simple) < (2 if len(simple) == len(self._pieces) else 4):
@@ -51,45 +51,45 @@ class Blocks(ProxFunction):
     @cached_property
     def _whole(self) -> ProxFunction | None:
         """The only part, if it takes all entries in their order."""
-        if len(self._cover) == 1 and isinstance(self._cover[0][0], slice):
-            return self._cover[0][1]
+        if len(self.cover) == 1 and isinstance(self.cover[0][0], slice):
+            return self.cover[0][1]
         return None
 
     def _joined(self, pieces: Iterable[Array], dtype: type = float) -> Array:
         if self._whole is not None:
             return next(iter(pieces))
         joined: Array = np.empty(self.size, dtype)
-        for (index, _), piece in zip(self._cover, pieces, strict=True):
+        for (index, _), piece in zip(self.cover, pieces, strict=True):
             joined[index] = piece
         return joined
 
     def value(self, x: Array) -> float:
-        return sum((part.value(x[index]) for index, part in self._cover if not part.is_indicator), 0.0)
+        return sum((part.value(x[index]) for index, part in self.cover if not part.is_indicator), 0.0)
 
     def prox(self, u: Array, step: float) -> ProxPoint:
         if self._whole is not None:
             return self._whole.prox(u, step)
         point, subgradient, value, jacobians = np.empty(self.size), np.empty(self.size), 0.0, []
-        for index, part in self._cover:
+        for index, part in self.cover:
             at = part.prox(u[index], step)
             point[index], subgradient[index] = at.point, at.subgradient
             value += at.value
             if at.jacobian is not None:
                 jacobians.append((index, at.jacobian))
-        complete = len(jacobians) == len(self._cover)
+        complete = len(jacobians) == len(self.cover)
         return ProxPoint(point, value, subgradient, BlockDiagonal(self.size, jacobians) if complete else None)
 
     def project(self, u: Array) -> Array:
-        return self._joined(part.project(u[index]) for index, part in self._cover)
+        return self._joined(part.project(u[index]) for index, part in self.cover)
 
     def offset_length(self) -> float:
         return math.hypot(*(part.offset_length() for _, part in self._pieces))
 
     def support(self, x: Array) -> float:
-        return sum((part.support(x[index]) for index, part in self._cover), 0.0)
+        return sum((part.support(x[index]) for index, part in self.cover), 0.0)
 
     def bounds(self) -> tuple[Array, Array]:
-        boxes = [part.bounds() for _, part in self._cover]
+        boxes = [part.bounds() for _, part in self.cover]
         return self._joined(box[0] for box in boxes), self._joined(box[1] for box in boxes)
 
     def radius(self) -> float:
@@ -102,7 +102,7 @@ class Blocks(ProxFunction):
         return math.hypot(*(part.lipschitz() for _, part in self._pieces))
 
     def separable(self) -> Array:
-        return self._joined((part.separable() for _, part in self._cover), bool)
+        return self._joined((part.separable() for _, part in self.cover), bool)
 
     def rescaled(self, scale: Array) -> ProxFunction:
         return Blocks(self.size, [(index, part.rescaled(scale[index])) for index, part in self.parts])
@@ -112,7 +112,7 @@ class Blocks(ProxFunction):
             part.nearest_subgradient(
                 ProxPoint(at.point[index], math.nan, at.subgradient[index]), gradient[index]
             )
-            for index, part in self._cover
+            for index, part in self.cover
         )
 
     def multipliers(self, x: Array, subgradient: Array) -> dict[str, Array]:

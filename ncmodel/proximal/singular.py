@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ncmodel.arrays import Array, length
-from ncmodel.linalg.decompose import remember, singular_values
+from ncmodel.linalg.decompose import fresh_eigh, remember, singular_values
 from ncmodel.proximal.base import ProxFunction, ProxJacobian, ProxPoint
 from ncmodel.proximal.bases import SingularBasis
 from ncmodel.proximal.common import balanced_step, quietly, ratio, undefined
@@ -16,6 +16,7 @@ from ncmodel.proximal.spectral import TIE, SpectralFunction, ValueMap, assemble,
 
 # A thin matrix is swept in bands whose products, of about this size, stay in the cache.
 BAND_ENTRIES = 100_000
+GRAM_FLOOR = 1e-4  # of the largest singular value; from a Gram matrix, a value this small has 8 digits
 
 
 class OnSingularValues(SpectralFunction):
@@ -44,6 +45,27 @@ class OnSingularValues(SpectralFunction):
         remember(self, "svd", point, np.minimum.accumulate(at.point), basis.vectors)
         jacobian = None if at.jacobian is None else Deferred(_jacobian, basis, at, step)
         return ProxPoint(point.ravel(), at.value, subgradient.ravel(), jacobian)
+
+    @quietly
+    def shrink(self, u: Array, step: float) -> ProxPoint:
+        """The prox without its Jacobian. Where it sets the small values to 0, one Gram matrix is enough."""
+        matrix = u.reshape(self.shape)
+        is_wide = self.shape[0] < self.shape[1]
+        gram = matrix @ matrix.T if is_wide else matrix.T @ matrix
+        if not 1e-200 < gram.trace() < 1e200:
+            return self.prox(u, step)
+        squares, vectors = fresh_eigh(gram)
+        values = np.sqrt(np.maximum(squares[::-1], 0.0))
+        at = self.inner.prox(values, step)
+        kept, floor = at.point != 0, GRAM_FLOOR * values[0]
+        if (values[kept] < floor).any() or not step * at.subgradient.max() >= floor:
+            return self.prox(u, step)
+        basis = vectors[:, ::-1][:, kept]
+        shrunk = basis * (at.point[kept] / values[kept])
+        point = (shrunk @ (basis.T @ matrix) if is_wide else (matrix @ basis) @ shrunk.T).ravel()
+        subgradient = u - point
+        subgradient /= step
+        return ProxPoint(point, at.value, subgradient)
 
     @quietly
     def project(self, u: Array) -> Array:

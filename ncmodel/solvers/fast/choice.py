@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from ncmodel.errors import SolverError
 from ncmodel.proximal import Blocks, OnEigenvalues, OnSingularValues, ProxFunction
-from ncmodel.solvers.fast import engines, on_manifold
+from ncmodel.solvers.fast import engines, on_manifold, splitting
 from ncmodel.solvers.fast.interior.encode import Unsupported
 from ncmodel.solvers.fast.interior.engine import Handover, Interior
 from ncmodel.solvers.fast.interior.progress import Ending
@@ -21,7 +21,7 @@ from ncmodel.solvers.oracles import Composite, Work
 from ncmodel.solvers.state import Choice, Iterate, Outcome, Run, Steps
 from ncmodel.solvers.verdicts import farkas
 
-ENGINES = ("quasi-newton", "newton", "interior")
+ENGINES = ("quasi-newton", "newton", "interior", "splitting")
 # The quasi-Newton steps that models with constraints usually take: dense ones, such as the thesis's, and
 # those with many sparse rows, which are badly conditioned, such as control problems and networks.
 DENSE_STEPS, SPARSE_STEPS = 600, 20_000
@@ -85,7 +85,13 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
             raise SolverError(f"The engines for this model are {', '.join(ENGINES)}, not {requested!r}.")
         if requested == "interior" and isinstance(obstacle := interior_for(problem), str):
             raise SolverError(f"The interior engine cannot take this model: {obstacle}.")
+        if requested == "splitting" and (hold_multipliers or not splitting.blocks_of(problem)):
+            raise SolverError(f"The splitting engine cannot take this model: {splitting.NEEDS}.")
         return Choice(requested, "requested")
+    if not hold_multipliers and splitting.blocks_of(problem):
+        return Choice(
+            "splitting", "alternating directions take one decomposition for each update of the multipliers"
+        )
     if problem.on_manifold:
         return Choice("quasi-newton", "the constraints are absorbed, so its cheap steps need no multipliers")
     cheap = "its steps are cheap, and Newton's method takes over if they prove slow"
@@ -112,6 +118,8 @@ def steps(run: Run[Composite], hold_multipliers: bool) -> Steps:
         return (yield from on_manifold.steps(run, engines.steps))
     problem, is_free = run.problem, run.engine is None and not hold_multipliers
     run.running = first_engine(problem, run.engine, hold_multipliers).engine
+    if run.running == "splitting" and (outcome := (yield from splitting.steps(run))) is not None:
+        return outcome
     if run.running == "interior" or (is_free and "interior" in run.memory):
         found = yield from interior_solve(run)
         return found if isinstance(found, Outcome) else (yield from after_interior(run, found, is_free))
