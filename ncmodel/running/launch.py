@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ncmodel.arrays import Array, inner, length
+from ncmodel.arrays import length
 from ncmodel.compiler.absorb.entropy import Moved
 from ncmodel.compiler.lower.composite import CompositeForm
 from ncmodel.compiler.lower.facts import facts
@@ -43,10 +43,7 @@ def run_composite(form: CompositeForm, solver: str, variant: str, run: Run[Any],
     try:
         if variant == "fast" and form.absorbed.moved:
             return run_with_entropy_in_h(form, form.absorbed.moved, solver, run, limits)
-        solution = registry.run_method(solver, variant, run, limits)
-        if form.convexity.known is None and solution.status == "converged" and solution.iterations >= 5:
-            form.convexity.known = False if dips(form, run.start, solution.iterate.x) else None
-        return solution
+        return registry.run_method(solver, variant, run, limits)
     except DomainError as error:
         culprit = None if error.culprits else form.starter.blame(run.start)
         if culprit is None:
@@ -70,21 +67,3 @@ def run_with_entropy_in_h(
         iterate.subgradient = iterate.subgradient.copy()
         iterate.subgradient[moved.entries] -= moved.entropy.gradient(iterate.x[moved.entries])
     return solution
-
-
-def dips(form: CompositeForm, start: Array, answer: Array) -> bool:
-    """Whether a plain f falls below its tangent at the start, on the side away from the answer.
-
-    Robust losses do, and two evaluations then spare the search for a proof of convexity.
-    """
-    if form.groups or form.problem.saddles or not form.h.is_zero:
-        return False
-    if form.smooth.degree <= 2 or form.starter.restricted:
-        return False
-    if any(hasattr(node, "verify") for node in form.starter.atoms):  # the user's code may raise out there
-        return False
-    with np.errstate(all="ignore"):
-        here = form.oracle(start)
-        rise = inner(here.pullback(1.0, None), start - answer)
-        gap = form.oracle(2 * start - answer).value - here.value - rise
-    return -math.inf < gap < -0.01 * abs(rise) - 1e-6 * abs(here.value)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ncmodel.atoms.arithmetic import Combination
+from ncmodel.atoms.arithmetic import Combination, combine
 from ncmodel.atoms.layout import Reshape, Transpose
 from ncmodel.atoms.maxima import MaxOver
 from ncmodel.atoms.products import Einsum, MatMul
@@ -18,6 +18,7 @@ from ncmodel.compiler.curvature.chains import Chains
 from ncmodel.compiler.curvature.composition import Claim, Composition, is_linear
 from ncmodel.compiler.curvature.entrywise import entry_model
 from ncmodel.compiler.curvature.forms import SMALL, Side
+from ncmodel.compiler.curvature.glance import bends_down, is_worth_a_glance
 from ncmodel.compiler.curvature.hessian import Hessian, Seeds
 from ncmodel.compiler.curvature.plain import Plain
 from ncmodel.compiler.curvature.ranges import Held, Ranges, moving
@@ -169,6 +170,10 @@ class Prover:
             if not all(
                 self.signs.keeps_domain_convex(node, k, self.signs(node.args[k])) for k in moving(node)
             ):
+                return False
+        if all(node.size == 1 and node.is_smooth for node in bars) and is_worth_a_glance(nodes):
+            total = combine(list(bars), [float(np.max(bar.hi)) for bar in bars.values()])
+            if total.degree > 2 and bends_down(total, self.ranges):
                 return False
         self.rough.guessed = False
         self.rough.found.clear()

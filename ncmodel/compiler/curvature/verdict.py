@@ -27,7 +27,9 @@ class Convexity:
 
 
 def model_is_convex(model: Model, domain: Domain) -> bool:
-    stated = (condition for condition in model.conditions if condition.source != "lifting")
+    stated = [condition for condition in model.conditions if condition.source != "lifting"]
+    if any(c.constraint.relation == "==" and c.body.degree > 1 and not c.absorbed for c in stated):
+        return False
     return (
         all(inner.proved_concave for inner in model.inner_maxima)
         and queries.is_convex(model.objective, domain)

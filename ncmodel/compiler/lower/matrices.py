@@ -24,7 +24,9 @@ class Matrices:
         oracle, layout = self.oracle, self.oracle.layout
         smooth, *maps = oracle.roots
         with contextlib.suppress(TooLarge), np.errstate(all="ignore"):
-            return SparseDerivatives(smooth, maps[0] if maps else None, layout)
+            return oracle.kept(
+                "matrices", lambda: SparseDerivatives(smooth, maps[0] if maps else None, layout)
+            )
         if layout.size > MOST_VARIABLES or sum(each.size for each in maps) * layout.size > MOST_ENTRIES:
             return None
         return ByProducts(oracle, oracle.hessian_product, layout.symmetrize)

@@ -11,7 +11,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.compiler.lower.kernels import tuned
 from ncmodel.compiler.lower.kernels.entries import on_flat_vector
-from ncmodel.compiler.lower.kernels.memo import Memo
+from ncmodel.compiler.lower.kernels.memo import Derived, Memo
 from ncmodel.compiler.lower.kernels.subsets import Subsets
 from ncmodel.compiler.model.layout import Layout
 from ncmodel.compiler.model.records import InnerMaximum
@@ -39,8 +39,17 @@ class Oracle:
         self.roots, self.layout = [smooth] if maps is None else [smooth, maps], layout
         self.is_flat = len(layout.variables) > FEW_VARIABLES
 
+    def kept(self, name: str, derive: Callable[[], Derived]) -> Derived:
+        """What follows from the roots and the layout alone, and so may outlast a change of the parameters."""
+        if self.memo is None:
+            return derive()
+        return self.memo.of_graph(name, [*self.roots, *self.layout.variables], derive)
+
     @cached_property
     def tape(self) -> Tape:
+        return self.kept("tape", self.new_tape)
+
+    def new_tape(self) -> Tape:
         if not self.is_flat:
             return Tape(tuned(self.roots, self.memo), self.layout.variables)
         roots, flat = on_flat_vector(self.roots, self.layout)

@@ -55,7 +55,7 @@ def pendulum(p):
 
 
 def kalman(p):
-    A, c, Q = np.array([[1.0, 0.1], [0.0, 0.9]]), np.array([1.0, 0.0]), np.eye(2) * p[:2]
+    A, c, Q = np.array([[1.0, 0.1], [0.0, 0.9]]), np.array([1.0, 0.0]), np.eye(2) * p[None, :2]
     x, P, loss = p[2:4], np.eye(2), 0
     for y in DATA:
         x, P = A @ x, A @ P @ A.T + Q
