@@ -13,23 +13,25 @@ MOST_STEPS = 8
 
 
 def refined(
-    times: Callable[[Array], Array], nearly: Callable[[Array], Array], right: Array, accuracy: float
+    times: Callable[[Array], Array], nearly: Callable[[Array], Array], right: Array, allowed: Array
 ) -> tuple[Array, float]:
-    """The solution and the length of its residual, by generalised conjugate residuals.
+    """The solution, and the length of its residual in units of what is `allowed` in each entry.
 
-    Plain refinement stalls on each direction that regularisation has changed; here each costs one step.
+    The method is that of generalised conjugate residuals. Plain refinement stalls on each direction that
+    regularisation has changed; here each costs one step.
     """
     solution = nearly(right)
-    residual = right - times(solution)
+    residual = (right - times(solution)) / allowed
     size = length(residual)
     best, slow = (solution, size), 0
     steps: list[tuple[Array, Array]] = []
     while len(steps) < MOST_STEPS and slow < 2:
         # Along a flat direction, a short residual can stand for most of what the step should gain.
-        if size <= accuracy and abs(inner(residual, solution)) <= 1e-3 * inner(abs(right), abs(solution)):
+        left = residual * allowed
+        if size <= 1 and abs(inner(left, solution)) <= 1e-3 * inner(abs(right), abs(solution)):
             break
-        step = nearly(residual)
-        image = times(step)
+        step = nearly(left)
+        image = times(step) / allowed
         for earlier, its_image in steps:
             overlap = inner(image, its_image)
             step, image = step - overlap * earlier, image - overlap * its_image

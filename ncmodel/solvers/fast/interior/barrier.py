@@ -12,14 +12,16 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import Array, inner, length
 from ncmodel.solvers.fast.interior.filter_search import FilterSearch, Trial
 from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, Residuals, State
 from ncmodel.solvers.fast.interior.program import Curvature, Point
 from ncmodel.solvers.fast.interior.progress import Distance, Ending, Stage, Stages, greatest
+from ncmodel.solvers.fast.interior.system import SOUND, Accuracy
 
 FIRST_MU, LEAST_MU = 0.1, 1e-20
-FLOOR = 1e-11  # the regularisation of the factors
+# The regularisation of the factors. It rises while they are unsound, and falls by a third each step.
+FLOOR, HIGHEST_FLOOR = 1e-10, 1e-7
 HUGE = 1e20
 PATIENCE = 300  # steps on one subproblem without a tenth less error
 Restore = Callable[["Barrier"], Generator[Stage, None, bool]]
@@ -58,9 +60,9 @@ class Barrier:
         newton.load(state, Curvature(*map(np.zeros, sizes)))
         if newton.system.factorise(np.ones(state.z.size), 0.0, 1e-8):
             top = -self.gradient - newton.forces(state)
-            y = newton.system.solve(top, np.zeros(newton.matrix.shape[0]), 1e-4 * length(top))[1][
-                : state.y.size
-            ]
+            y = newton.system.solve(
+                top, np.zeros(newton.matrix.shape[0]), Accuracy(*[1e-4 * length(top) + 1e-20] * 2)
+            )[1][: state.y.size]
             state = state._replace(y=y) if greatest(y) <= 1e3 else state
         self.here = self.here._replace(state=state)
 
@@ -96,7 +98,7 @@ class Barrier:
             if was_tiny and (self.mu <= LEAST_MU or not newton.degree):
                 break
             self.lower_mu(residuals, error, was_tiny, near)
-            accuracy = max(1e-3 * min(max(self.mu, 1e-2 * error), 1e-3), 1e-14)
+            accuracy = newton.accuracy(state, residuals, self.mu)
             residuals = residuals._replace(dual=residuals.dual + self.mu * self.search.damping)
             step, target = self.direction(residuals, accuracy)
             was_tiny = greatest(step.z / (1e-30 + np.abs(state.z))) < 1e-14
@@ -112,6 +114,8 @@ class Barrier:
             )
             if found is not None:
                 self.move_to(self.safeguarded(found))
+                if self.streak:
+                    self.temper_multipliers(state.y)
             elif self.is_free:
                 self.leave_free_mode()
             elif self.restore is None or self.here.violation <= 1e-11 * max(1.0, greatest(state.z)):
@@ -141,7 +145,7 @@ class Barrier:
         self.is_free, self.mu = False, 0.8 * self.newton.mu(self.here.state)
         self.search.forget()
 
-    def direction(self, residuals: Residuals, accuracy: float) -> tuple[State, Array]:
+    def direction(self, residuals: Residuals, accuracy: Accuracy) -> tuple[State, Array]:
         newton, state = self.newton, self.here.state
         newton.load(state, self.here.point.hessian(1.0, newton.multipliers(state)))
         target = newton.target(0.0 if self.is_free else self.mu)
@@ -154,23 +158,44 @@ class Barrier:
             step = newton.step(residuals, target, accuracy)[0]
         return step, target
 
-    def convexified(self, residuals: Residuals, target: Array, accuracy: float) -> State:
+    def convexified(self, residuals: Residuals, target: Array, accuracy: Accuracy) -> State:
+        """The step with the least proximal weight that gives the inertia of a minimum."""
         newton, system = self.newton, self.newton.system
-        weight, floor = (0.0 if self.streak < 3 or self.streak % 3 == 0 else self.weight / 3), self.floor
+        weight = 0.0 if self.streak < 3 or self.streak % 3 == 0 else self.weight / 3
+        ratio, floor = newton.balance(self.here.state), max(self.floor / 3, FLOOR)
+        best: tuple[float, State, float] | None = None
         while weight < HUGE:
-            excess = system.excess() if system.factorise(newton.diagonal + weight, floor, floor) else -1
+            excess = (
+                system.excess()
+                if system.factorise(newton.diagonal + weight, floor * ratio, floor / ratio)
+                else -1
+            )
             if excess == 0:
                 step, error = newton.step(residuals, target, accuracy)
-                if error <= 1e3 * accuracy or (floor >= 1e-7 and error < math.inf):
+                is_worse = best is not None and error > best[0] / 2
+                best = (error, step, floor) if error < (best[0] if best else math.inf) else best
+                if best is not None and (error <= SOUND or is_worse or floor >= HIGHEST_FLOOR):
                     self.weight, self.streak = weight or self.weight, self.streak + 1 if weight else 0
+                    _, step, self.floor = best
                     return step
-            if excess <= 0 and floor < 1e-7:
-                floor *= 100
+            if excess <= 0 and floor < HIGHEST_FLOOR:
+                floor *= 30
             elif not weight:
-                weight = max(self.weight / 3, 1e-20) if self.weight else 1e-4
+                weight, best = max(self.weight / 3, 1e-20) if self.weight else 1e-4, None
             else:
-                weight *= 8 if self.weight else 100
+                weight, best = weight * (8 if self.weight else 100), None
         raise Breakdown
+
+    def temper_multipliers(self, before: Array) -> None:
+        """A proximal weight inflates y, and y the curvature that calls for the weight. So y goes only as
+        far as lowers the gradient of the Lagrangian.
+        """
+        newton, state = self.newton, self.here.state
+        if greatest(state.y) > 2 * greatest(before):
+            reached = self.gradient + newton.forces(state)
+            change = reached - self.gradient - newton.forces(state._replace(y=before))
+            back = min(max(inner(reached, change) / (inner(change, change) or 1.0), 0.0), 1.0)
+            state.y[:] -= back * (state.y - before)
 
     def safeguarded(self, trial: Trial) -> Trial:
         """No multiplier of a bound may stray from mu / gap by more than ten digits."""

@@ -89,6 +89,8 @@ class Landing:
         at that point, it stays inside, and the domain's row takes over the bound's multiplier.
         """
         couplings = self.problem.couplings
+        if p.size and not self.program.costs.any() and not self.problem.evaluate(x).pullback(1.0, None).any():
+            yield np.zeros(p.size), np.zeros(p.size)  # with no slope to balance, the multipliers are rounding
         if not (couplings and couplings[-1].is_domain):
             yield p, p
             return

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncmodel.arrays import Array, inner
+from ncmodel.arrays import Array, inner, length
 from ncmodel.linalg.ldl import Factoriser
 from ncmodel.linalg.patterns import totals
 from ncmodel.solvers.fast.interior.cones import Scaling
 from ncmodel.solvers.fast.interior.program import Curvature, Program
-from ncmodel.solvers.fast.interior.system import System
+from ncmodel.solvers.fast.interior.system import Accuracy, System
 
 
 class State(NamedTuple):
@@ -82,6 +82,22 @@ class Newton:
     def mu(self, state: State) -> float:
         return inner(state.s, state.w) / max(self.degree, 1)
 
+    def balance(self, state: State) -> float:
+        """The size of the multipliers over that of z. The two regularisations are shifted by it."""
+        primal, dual = (
+            max(length(v) / math.sqrt(v.size or 1), 1e-3) for v in (state.z, np.append(state.y, state.w))
+        )
+        return min(max(dual / primal, 1e-6), 1e6)
+
+    def accuracy(self, state: State, residuals: Residuals, mu: float) -> Accuracy:
+        """A step must leave far less than it is to remove. What it leaves of a row costs y times as much."""
+        dual = 1e-3 * min(max(length(residuals.dual), mu), 1e-3)
+        rows = 1e-3 * min(max(length(residuals.rows), length(residuals.gaps)), 1e-3)
+        return Accuracy(
+            max(dual, 1e-14),
+            max(rows, 1e-3 * min(mu, 1e-3) / max(length(state.y), 1.0), 1e-15 * length(state.z), 1e-20),
+        )
+
     def least(self, v: Array) -> Array:
         """The least eigenvalue of each cone, repeated for each of its entries."""
         parts = [c.least(v[at].reshape(c.count, -1)).repeat(c.width) for c, at in self.batches]
@@ -142,8 +158,8 @@ class Newton:
             parts.append(scaling.target(mu, second).ravel())
         return np.concatenate(parts) if self.scalings else parts[0]
 
-    def step(self, residuals: Residuals, target: Array, accuracy: float) -> tuple[State, float]:
-        """The step, and the length of what it leaves of the linear equations."""
+    def step(self, residuals: Residuals, target: Array, accuracy: Accuracy) -> tuple[State, float]:
+        """The step, and what it leaves of the linear equations, over what is allowed."""
         plain, equalities, gaps = slice(self.bounds), self.program.equalities, residuals.gaps
         pull = target[plain] - self.ratios * gaps[plain]
         top = totals(self.at, self.signs * pull, residuals.dual.size) - residuals.dual

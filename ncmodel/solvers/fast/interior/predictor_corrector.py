@@ -13,6 +13,7 @@ from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, Residuals, State
 from ncmodel.solvers.fast.interior.program import Point
 from ncmodel.solvers.fast.interior.progress import Distance, Ending, Stage, Stages, greatest
+from ncmodel.solvers.fast.interior.system import SOUND, Accuracy
 
 TO_BOUNDARY = 0.995
 FLOOR = 1e-12  # the regularisation of the factors, relative to the ratio of dual to primal sizes
@@ -50,15 +51,12 @@ class PredictorCorrector:
         self.origin, self.value, self.gradient, self.rows = z, point.value, point.gradient(), point.rows
         return point
 
-    def predictor(self, state: State, residuals: Residuals, accuracy: float) -> State:
+    def predictor(self, state: State, residuals: Residuals, accuracy: Accuracy) -> State:
         """Factorise, with more regularisation if the factors prove unsound, and step towards mu = 0."""
         newton = self.newton
         newton.load(state, self.curvature)
         target = newton.target(0.0)
-        sizes = [
-            max(length(v) / math.sqrt(v.size or 1), 1e-3) for v in (state.z, np.append(state.y, state.w))
-        ]
-        ratio = min(max(sizes[1] / sizes[0], 1e-6), 1e6)
+        ratio = newton.balance(state)
         best: tuple[State, float] | None = None
         is_factorised, self.is_fixed = self.is_fixed, not newton.degree
         while True:
@@ -66,7 +64,7 @@ class PredictorCorrector:
                 newton.diagonal, self.floor * ratio, self.floor / ratio
             ):
                 step, error = newton.step(residuals, target, accuracy)
-                if error <= 1e3 * accuracy or (best is not None and error > best[1] / 2 and error < math.inf):
+                if error <= SOUND or (best is not None and error > best[1] / 2 and error < math.inf):
                     return step
                 best = (step, error) if error < math.inf else best
                 if best is not None and newton.system.excess() == 0:
@@ -85,7 +83,9 @@ class PredictorCorrector:
         s = np.where(is_far, gaps, newton.identity)
         state = State(z, np.zeros(newton.program.equalities), s, newton.identity / np.maximum(s, 1.0))
         residuals = self.measure(state)[0]
-        state = state.moved(self.predictor(state, residuals, 1e-8 * self.size(residuals)), 1.0, 1.0)
+        state = state.moved(
+            self.predictor(state, residuals, newton.accuracy(state, residuals, 1.0)), 1.0, 1.0
+        )
         is_far &= state.s > FAR * typical / 2
         near = newton.identity * ~is_far
         if not near.any():
@@ -126,7 +126,7 @@ class PredictorCorrector:
             least, idle = (merit, 0) if merit < 0.9 * least else (least, idle + 1)
             if error < 1e-9 or merit > 1e15 * least:
                 break
-            accuracy = max(1e-3 * min(max(size, min(mu, 1e-9)), 1e-3), 1e-14)
+            accuracy = newton.accuracy(state, residuals, min(mu, 1e-9))
             step = self.predictor(state, residuals, accuracy)
             if newton.degree:
                 wanted = newton.predicted_mu(step)
@@ -143,7 +143,7 @@ class PredictorCorrector:
             state = state.moved(step, primal, dual)
         return Ending.STALLED
 
-    def corrected(self, residuals: Residuals, mu: float, predictor: State, accuracy: float) -> State:
+    def corrected(self, residuals: Residuals, mu: float, predictor: State, accuracy: Accuracy) -> State:
         newton = self.newton
         step = newton.step(residuals, newton.target(mu, predictor), accuracy)[0]
         if (reach := min(newton.reach(step))) < 0.1:  # a predictor that is blocked early foretells nothing

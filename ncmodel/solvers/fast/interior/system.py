@@ -20,6 +20,7 @@ from ncmodel.linalg.patterns import Pattern, joined_indices, merged, totals
 from ncmodel.linalg.refine import refined
 from ncmodel.solvers.fast.interior.program import Curvature, Program
 
+SOUND = 1e3  # factors that leave more than this many times the allowed residual need more regularisation
 RELATIVE_FLOOR = 1e-4  # a diagonal entry that is not tiny grows by this many floors, times itself
 
 
@@ -29,6 +30,13 @@ class Reduction(NamedTuple):
     entries: Array
     rows: Array
     columns: Array
+
+
+class Accuracy(NamedTuple):
+    """The residuals that a solve may leave."""
+
+    dual: float  # in the gradient of the Lagrangian
+    primal: float  # in the rows
 
 
 class System:
@@ -135,8 +143,8 @@ class System:
         expected = self.equations.size + int(np.count_nonzero(self.factor_signs > 0))
         return self.factors.negatives() - expected if self.diagonal.size else 0
 
-    def solve(self, top: Array, bottom: Array, accuracy: float) -> tuple[Array, Array, float]:
-        """The steps in z and in the rows' multipliers, and the length of the residual."""
+    def solve(self, top: Array, bottom: Array, accuracy: Accuracy) -> tuple[Array, Array, float]:
+        """The steps in z and in the rows' multipliers, and the residual over what is allowed."""
         assert self.factors is not None
         slacks, shorts, count = self.slacks, self.shorts, self.variables.size
         scaled = top[slacks.columns] / self.pivots
@@ -150,9 +158,9 @@ class System:
         )
         solution, error = right, 0.0
         if right.size:
-            solution, error = refined(
-                self.times, self.factors.solve, right, max(accuracy, 1e-15 * length(top))
-            )
+            allowed = np.full(right.size, max(accuracy.dual, 1e-15 * length(top)))
+            allowed[count : count + self.equations.size] = max(accuracy.primal, 1e-15 * length(bottom))
+            solution, error = refined(self.times, self.factors.solve, right, allowed)
         dz, dy = np.empty(self.size), np.empty(self.rows)
         dz[self.variables], dy[self.equations] = (
             solution[:count],
