@@ -23,7 +23,7 @@ from ncmodel.language.passes import Passes
 from ncmodel.language.source import Source, Span, mark
 from ncmodel.language.syntax import Node, declared_names, unescaped
 from ncmodel.language.values import Values, describe, unboxed
-from ncmodel.language.wording import quoted, suggestion, warn
+from ncmodel.language.wording import quoted, warn
 
 Scope: TypeAlias = dict[str, Any]
 Rule: TypeAlias = Generator[tuple[Node, Scope], Any, Any]
@@ -139,22 +139,9 @@ class Evaluator:
         raise self._unknown_name(node, scope)
 
     def _unknown_name(self, node: Node, local: Scope) -> ParseError:
-        name = node.text
-        advice = suggestion(name, [*local, *self.names, "pi", "inf", "True", "False", "None"])
-        later = [s for s in self._statements if s.start > node.start and name in declared_names(s)]
-        if later:
-            advice = (
-                f"It is declared later, on line {self.source.line_of(later[0].start)}; move that line up."
-            )
-        elif name in ("np", "nc", "cp", "numpy"):
-            advice = "Call functions with no prefix, as in exp(x)."
-        elif name[-1] in "²³":
-            advice = f"Did you mean {name[:-1]}^{'²³'.index(name[-1]) + 2}?"
-        elif name in ATOMS or name in functions.BUILTINS or name in self.definitions:
-            advice = f"{advice} As a function it needs arguments: {name}(...).".lstrip()
-        return ParseError(
-            f"Unknown name {quoted(name)}. {advice or 'Declare it with data, param, var or let.'}"
-        )
+        later = (s for s in self._statements if s.start > node.start and node.text in declared_names(s))
+        line = next((self.source.line_of(statement.start) for statement in later), None)
+        return functions.unknown_name(node.text, [*local, *self.names], self.definitions, line)
 
     def _bracketed(self, node: Node, scope: Scope) -> Rule:
         return (yield node.parts[0], scope)
@@ -174,7 +161,7 @@ class Evaluator:
                 left = operations.binary(self.values, parts[k].text, left, right)
                 self._made(left, Span(node.start, parts[k + 1].end))
                 if parts[k].text == "*" and isinstance(left, Expression) and left.ndim == 2:
-                    self._doubt(product_doubt(*left.args), parts[k].span)
+                    self.doubt(product_doubt(*left.args), parts[k].span)
             except Exception as error:
                 raise self.located(error, parts[k].span) from None
         return left
@@ -263,10 +250,10 @@ class Evaluator:
         if callee.text == "sum" and len(parts) == 1 and parts[0].kind == "generator":
             return self._total(args[0], node.span)
         if callee.text in DOUBTS:
-            self._doubt(DOUBTS[callee.text](*args, **options), node.span)
+            self.doubt(DOUBTS[callee.text](*args, **options), node.span)
         return functions.call(self.values, callee.text, args, options)
 
-    def _doubt(self, message: str, span: Span) -> None:
+    def doubt(self, message: str, span: Span) -> None:
         """Warn, once for each place."""
         if message and span not in self._doubted:
             self._doubted.add(span)

@@ -177,6 +177,19 @@ BUILTINS: dict[str, Callable[..., Any]] = {
 }
 
 
+def unknown_name(name: str, known: list[str], defined: Iterable[str], later_line: int | None) -> ParseError:
+    advice = suggestion(name, [*known, "pi", "inf", "True", "False", "None"])
+    if later_line is not None:
+        advice = f"It is declared later, on line {later_line}; move that line up."
+    elif name in ("np", "nc", "cp", "numpy"):
+        advice = "Call functions with no prefix, as in exp(x)."
+    elif name[-1] in "²³":
+        advice = f"Did you mean {name[:-1]}^{'²³'.index(name[-1]) + 2}?"
+    elif name in ATOMS or name in BUILTINS or name in defined:
+        advice = f"{advice} As a function it needs arguments: {name}(...).".lstrip()
+    return ParseError(f"Unknown name {quoted(name)}. {advice or 'Declare it with data, param, var or let.'}")
+
+
 def unknown_function(name: str, defined: Iterable[str], is_value: bool) -> ParseError:
     if is_value:
         return ParseError(f"{quoted(name)} is not a function. Index it with [ ], or multiply with '*'.")

@@ -21,6 +21,7 @@ DATA_BYTES = 2_000_000_000  # of a file, and of an array once unpacked
 FREELY_UNPACKED_BYTES = 200_000_000  # past this, an array may be at most COMPRESSION times its packed size
 COMPRESSION = 100
 WORKBOOK_BYTES = 500_000_000  # once unpacked; its cells are held as text, at several times this size
+FREE_WORKBOOK_BYTES = 50_000_000  # past this, it may be at most COMPRESSION times its packed size
 SHEET_CELLS = 20_000_000  # empty ones included, up to the last filled cell of each row
 SHEET_ROWS = 1_048_576  # as in Excel
 TABLE_COLUMNS = 1_000_000

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from scipy.linalg import null_space
 
-from ncmodel.arrays import Array
+from ncmodel.arrays import EPS, Array
 from ncmodel.atoms.layout import Index, Reshape, joined
 from ncmodel.compiler.model.fit import Squares, as_fit
 from ncmodel.compiler.model.layout import Layout
@@ -21,11 +21,10 @@ from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.tape import Tape
 from ncmodel.expressions.text import text
 from ncmodel.result import Result
-from ncmodel.running.slacks import BINDING
 
 MOST_UNKNOWNS = 5000
 MOST_ENTRIES = 100_000_000  # of the Jacobian, which is dense
-DEPENDENT = 1e-12  # of its largest singular value, with unit columns; NIST's Filip fit has 2e-10
+DEPENDENT = 1e-12  # of its largest singular value, with unit columns; below it, rounding sets the errors
 
 
 def refuse(reason: str) -> NoReturn:
@@ -128,7 +127,8 @@ def _free_directions(
         body = Tape([condition.body], layout.variables)(point).outputs[0]
         if condition.constraint.is_semidefinite:
             body = np.linalg.eigvalsh(body + body.T)[-1] / 2
-        if (body >= -max(feas_tol, BINDING * min(np.abs(part).min() for part in point))).any():
+        rounding = 100 * EPS * max(np.abs(part).max() for part in point)
+        if (body >= -(rounding if condition.absorbed else max(rounding, feas_tol))).any():
             refuse(f"{condition.text} binds, and an estimate at a limit has no normal distribution")
     rows = [_linearised(equalities, layout, point)[1]] if equalities else []
     if layout.mirror is not None:

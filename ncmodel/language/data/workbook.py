@@ -19,7 +19,7 @@ from ncmodel.language import limits
 from ncmodel.language.data.cells import Stored, number
 from ncmodel.language.data.grid import Grid
 from ncmodel.language.data.layout import SAMPLE_LINES, TableOptions, arrange
-from ncmodel.language.data.matrices import Archive, unpacking_limit
+from ncmodel.language.data.matrices import Archive
 from ncmodel.language.data.records import Record, count_notes
 from ncmodel.language.data.table import Table, matches
 from ncmodel.language.wording import choices, listing, quoted
@@ -181,7 +181,8 @@ def _check_archive(content: bytes, file: str) -> None:
             kind = "an OpenDocument file" if "mimetype" in names else "a zip archive, and no .xlsx workbook"
             raise DataError(f"{file} is {kind}, which is not read. Unpack it, or export the sheet as CSV.")
         size = sum(member.file_size for member in archive.infolist())
-        if size > (limit := min(limits.WORKBOOK_BYTES, unpacking_limit(len(content)))):
+        limit = min(limits.WORKBOOK_BYTES, max(limits.FREE_WORKBOOK_BYTES, limits.COMPRESSION * len(content)))
+        if size > limit:
             raise DataError(
                 f"{file} unpacks to {size:,} bytes; the limit for a workbook of its size is {limit:,}. "
                 "Save the sheet as CSV."
@@ -189,7 +190,10 @@ def _check_archive(content: bytes, file: str) -> None:
         for member in archive.infolist():
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("its compression is not Excel's")
+            rows = 0
             with archive.open(member) as stream:
                 while piece := stream.read(_PIECE_BYTES):
+                    if (rows := rows + piece.count(b"<row")) > limits.SHEET_ROWS + 1:  # one is <rowBreaks>
+                        raise DataError(f"{file} passes the limit of {limits.SHEET_ROWS:,} rows a sheet.")
                     if b"<!ENTITY" in piece.replace(b"\0", b""):
                         raise ValueError("it defines XML entities, which can expand without limit")

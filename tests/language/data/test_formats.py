@@ -125,6 +125,7 @@ def test_damaged_files_meet_only_our_errors(tmp_path):
 
 def test_the_limits_count_unpacked_bytes(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "FREELY_UNPACKED_BYTES", 100_000)
+    monkeypatch.setattr(limits, "FREE_WORKBOOK_BYTES", 100_000)
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(b"0,0\n" * 1_000_000))
     book = repacked(
         workbook(tmp_path / "a.xlsx", S=ROWS), "xl/styles.xml", lambda xml: xml + b" " * 4_000_000
