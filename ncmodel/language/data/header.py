@@ -203,6 +203,8 @@ class _Top:
         if all(not isinstance(row.cell(j), Stored) and isinstance(below[0].cell(j), Stored) for j in valued):
             return "header" if has_heading or is_blank or len(valued) > 1 else "doubt"
         values = np.array([[rough_value(each.cell(j)) for j in valued] for each in (row, *below)], float)
+        if is_under_names:  # under groups, the same years may come once for each
+            values = values[:, : _period(values[0])]
         is_repeated = [row.cell(j) for j in valued] == [each.cell(0) for each in below]  # a square matrix
         has_labels = has_heading or is_blank or 0 not in self.numeric
         with np.errstate(all="ignore"):
@@ -210,19 +212,24 @@ class _Top:
             is_series = is_series or _is_series(values[0], values[1:], has_labels, has_heading or is_blank)
         if is_series and (has_heading or is_blank):
             return "header"
-        return "doubt" if is_series or ((has_heading or is_blank) and not is_under_names) else "data"
+        return "doubt" if is_series or is_blank or (has_heading and not is_under_names) else "data"
+
+
+def _period(top: Array) -> int:
+    """The length of the shortest run that the numbers repeat."""
+    return next(n for n in range(1, len(top) + 1) if np.array_equal(np.resize(top[:n], len(top)), top))
 
 
 def _is_series(top: Array, below: Array, has_labels: bool, has_heading: bool) -> bool:
     """Whether numbers run as years, periods or wavelengths do, and those under them do not."""
     steps, is_whole = np.diff(top), not (top % 1).any()
-    if not ((steps > 0).all() or (steps < 0).all()):
-        return False
-    has_fractions = (below % 1 > 0).any()
+    is_ordered, has_fractions = (steps > 0).all() or (steps < 0).all(), (below % 1 > 0).any()
     if is_whole and _YEARS[0] <= top.min() and top.max() <= _YEARS[1]:
         is_near = (below > _YEARS[0] / 2) & (below < _YEARS[1] * 2)
         is_run = len(top) > 1 and (has_labels or (steps == 1).all())
-        return bool(has_heading or has_fractions or is_run or not is_near.any())
+        return bool(not is_near.any() or (is_ordered and (has_heading or has_fractions or is_run)))
+    if not is_ordered:
+        return False
     if len(top) == 1:
         return bool(top[0] == 0 and has_fractions and not has_labels)
     is_even = np.allclose(steps, steps[0], rtol=1e-3)

@@ -53,6 +53,8 @@ def value(tmp_path, monkeypatch):
         ("Price,Close,Low\nTicker,AB,AB\nDate,,\n2024-05-02,1.5,1\n2024-05-03,5,4\n", "T.Close", [1.5, 5]),
         ("name,mass,cost\n,kg,EUR\nA,1,2\nB,3,5\n", "T.cost", [2, 5]),
         (",North,,South,\nname,low,high,low,high\nA,1,2,3,4\nB,5,7,6,9\n", 'T["South low"]', [3, 6]),
+        ("n,In,,Out,\n,2023,2024,2023,2024\nA,1,2,3,4\nB,5,7,6,9\n", 'T["Out", "2024"]', [4, 9]),
+        ("state,2010,2020,2015\nEast,1,2,3\nWest,4,9,6\n", 'T["2015"]', [3, 6]),
         # These first rows are data.
         ("1,2,3\n4,5,6\n7,8,9\n", "T[0]", [1, 2, 3]),
         ("A,40,60,75\nB,10,20,15\nC,5,90,7\n", "T[:, 1]", [40, 10, 5]),
