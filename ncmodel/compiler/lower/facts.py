@@ -21,12 +21,12 @@ def floor_of(scalar: Expression, domain: Domain) -> float:
 
 
 def facts(objective: Expression, maps: Expression | None, domain: Domain) -> Facts:
-    def weighted(weights: Array) -> Expression:
-        assert maps is not None
-        return vdot(Constant(weights), maps)
+    def weighted(weights: Array) -> Expression | None:
+        """None for a problem that has gained rows, as those of the atoms' domains."""
+        return vdot(Constant(weights), maps) if maps is not None and maps.size == weights.size else None
 
     return Facts(
         functools.cache(lambda: floor_of(objective, domain)),
-        lambda weights: floor_of(weighted(weights), domain),
-        lambda weights: curvature.is_convex(weighted(weights), domain),
+        lambda weights: -math.inf if (phi := weighted(weights)) is None else floor_of(phi, domain),
+        lambda weights: (phi := weighted(weights)) is not None and curvature.is_convex(phi, domain),
     )

@@ -60,7 +60,6 @@ def steps(run: Run[SpectralProblem], doubly: bool) -> Steps:
             fell = trial.value <= point.value + 100 * EPS * point.magnitude
             if fell and seen <= 1.3 * L:
                 previous, point, remaining = point, trial, remaining - 1
-                goal.scale_of(point.value)
                 streak = streak + 1 if downhill else 0
                 L = max(L / 4 if seen < L / 100 else max(seen, 0.9 * L), 1e-150)
                 if not remaining:

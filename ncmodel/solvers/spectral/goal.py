@@ -1,4 +1,4 @@
-"""When to stop: a default tolerance that is free of scale, stalls, and objectives that fall without bound."""
+"""When to stop: at a default tolerance that is free of scale, or at a stall."""
 
 from __future__ import annotations
 
@@ -29,18 +29,15 @@ class Goal:
             )
         for name in tolerances.automatic - {"tol"}:
             setattr(tolerances, name, 0.0)
-        self.bounded = run.problem.reach() < math.inf
         self.count = self.progressed = 0
         self.best: Iterate | None = None  # by residual
-        self.lowest, self.scale = math.inf, 0.0
+        self.lowest = math.inf
         self.marks: list[Iterate] = []  # the last two iterates that cut the residual tenfold
         self.met: tuple[Iterate, float, int] | None = None  # one that met a looser tolerance, that, and when
 
     def judge(self, iterate: Iterate) -> Outcome | None:
         """The outcome, if the solve ends here."""
         self.count += 1
-        if self._falls_without_bound(iterate):
-            return Outcome(iterate, "unbounded")
         if iterate.value < self.lowest - 1000 * EPS * abs(iterate.value):
             self.lowest, self.progressed = iterate.value, self.count
         if self.best is None or iterate.stationarity < 0.99 * self.best.stationarity:
@@ -65,16 +62,6 @@ class Goal:
         best = best if best.value <= latest.value + 1e-9 * abs(latest.value) else latest
         message = f"Rounding allows no more progress, at a residual of {best.stationarity:.3g}; raise tol."
         return Outcome(best, "stalled", message)
-
-    def scale_of(self, value: float) -> float:
-        """The size of the objective: that of the first value, after a step, that was not 0."""
-        self.scale = self.scale or abs(value)
-        return self.scale
-
-    def _falls_without_bound(self, iterate: Iterate) -> bool:
-        if self.bounded or not iterate.value < -min(1e25 * self.scale_of(iterate.value), 1e150):
-            return False
-        return iterate.value < -1e150 or _distance_and_size(iterate.x, iterate.x)[1] > 1e20
 
     def _is_accurate(self, iterate: Iterate) -> bool:
         """Extrapolate the distance that is left from the way covered since the residual was larger."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -29,7 +30,11 @@ def judged_dense(run: Run[SpectralProblem], method: Solve, facts: Facts) -> Step
     flat.memory, flat.counts = run.memory, run.counts
 
     def on_vectors(own: Run[Composite]) -> Steps:
-        again = run if own is flat else replace(run, start=own.start.reshape(shape), start_is_given=True)
+        again = (
+            run
+            if own.start is flat.start
+            else replace(run, start=own.start.reshape(shape), start_is_given=True)
+        )
         claim = yield from shown_as(method(again), flattened)
         return replace(claim, iterate=flattened(claim.iterate))
 
@@ -45,14 +50,8 @@ def judged_factored(run: Run[SpectralProblem], method: Solve, facts: Facts) -> S
     """The matrix is never formed: the scale is that of the sampled entries, and a ray is a multiple of X."""
     tolerances, again = run.tolerances, run
     for _ in range(MOST_RUNS):
-        claim = yield from method(again)
+        claim = yield from _watched(again, method, facts)
         iterate = claim.iterate
-        if claim.status == "unbounded":
-            if facts.objective_floor() == -math.inf and _falls(run, iterate):
-                return Outcome(
-                    iterate, "unbounded", "The objective improves without bound as the matrix grows."
-                )
-            return Outcome(iterate, "stalled", "The objective fell a long way, but not along a ray.")
         if claim.status != "converged":
             return claim
         if fault := refute(run, iterate):
@@ -69,6 +68,25 @@ def judged_factored(run: Run[SpectralProblem], method: Solve, facts: Facts) -> S
             start_is_given=True,
         )
     return Outcome(iterate, "stalled", "The tolerance of the answer's own scale was not reached.")
+
+
+def _watched(run: Run[SpectralProblem], method: Solve, facts: Facts) -> Steps:
+    """The method's steps. A ray is tried each time that the value has fallen tenfold below 0."""
+    mark = math.nan
+    with contextlib.closing(method(run)) as steps:
+        while True:
+            try:
+                iterate = next(steps)
+            except StopIteration as finished:
+                claim: Outcome = finished.value
+                return claim
+            yield iterate
+            if iterate.value < mark and facts.objective_floor() == -math.inf and _falls(run, iterate):
+                return Outcome(
+                    iterate, "unbounded", "The objective improves without bound as the matrix grows."
+                )
+            if iterate.value and not iterate.value >= mark:
+                mark = -10 * abs(iterate.value)
 
 
 def _accuracy(run: Run[SpectralProblem], iterate: Iterate) -> Accuracy:

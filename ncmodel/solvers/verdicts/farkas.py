@@ -19,11 +19,12 @@ from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Clash, Run
 from ncmodel.solvers.tolerances import Scale, scrambled, term_sizes
-from ncmodel.solvers.verdicts.least_norm import least_norm
-from ncmodel.solvers.verdicts.spots import Product, domain_of, tangent
+from ncmodel.solvers.verdicts.least_norm import PROBES, least_norm, row_lengths
+from ncmodel.solvers.verdicts.spots import Product, domain_of, evened, tangent
 
 ROUNDING = 1e-13  # of the terms of a sum: the certificate is exact for coefficients this close to the model's
 REFINEMENTS = 12
+FEW_ROWS = 40  # in a clash, each of which is then left out in turn
 MOST_PRODUCTS = 1000  # in each refinement on a large model
 
 
@@ -101,18 +102,24 @@ class Plane:
     @cached_property
     def terms(self) -> Array:
         """For each entry of the slope, the size of the terms that it adds up."""
-        once = scrambled(self.y)
-        terms = np.abs(self.pullback(once)) + np.abs(self.pullback(scrambled(once[::-1])[::-1]))
+        factors = np.random.default_rng(0).standard_normal((PROBES, self.y.size))
+        terms = sum(np.abs(self.pullback(each * self.y)) for each in factors) / 2
         bend = np.abs(self.hessian(tied(self.problem, scrambled(self.scale.units))))
         terms += np.nan_to_num(bend, posinf=0.0)
-        return np.where(self.boxed, terms, terms[~self.boxed].max(initial=0.0))
+        return np.asarray(np.where(self.boxed, terms, terms[~self.boxed].max(initial=0.0)))
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The slopes that count as 0. Errors grow with the square root of the number of rows."""
+        rounding: Array = ROUNDING * math.sqrt(np.count_nonzero(self.y)) * self.terms
+        return rounding
 
     @cached_property
     def losses(self) -> Array:
         """By how much the plane can fall along each entry, within dom h."""
         lower, upper = self.problem.h.bounds()
         room = np.minimum(np.where(self.rest > 0, self.x - lower, upper - self.x), self.problem.h.diameter())
-        return np.where(np.abs(self.rest) <= ROUNDING * self.terms, 0.0, np.abs(self.rest) * room)
+        return np.where(np.abs(self.rest) <= self.rounding, 0.0, np.abs(self.rest) * room)
 
     @cached_property
     def margin(self) -> float:
@@ -166,30 +173,71 @@ class Plane:
 
     def clash(self) -> Clash:
         ends = np.where(self.rest > 0, *self.problem.h.bounds())
-        binds = (np.abs(self.rest) > ROUNDING * self.terms) & self.boxed & np.isfinite(ends)
+        binds = (np.abs(self.rest) > self.rounding) & self.boxed & np.isfinite(ends)
         corner = np.where(binds, ends, np.where(self.boxed, self.x, self.corner))
         return Clash(self.y, self.normal - np.where(binds, self.rest, 0.0), corner)
 
 
-def certified(run: Run[Composite], x: Array, weights: Array) -> Clash | None:
-    """The certificate that the weights lead to, if they do."""
+def certified(run: Run[Composite], x: Array, weights: Array, prunes: bool = False) -> Clash | None:
+    """The certificate that the weights lead to, if they do. `prunes` leaves out what has no part in it."""
+    plane = _positive_plane(run, x, weights)
+    return None if plane is None else (_pruned(plane) if prunes else plane).clash()
+
+
+def _positive_plane(run: Run[Composite], x: Array, weights: Array) -> Plane | None:
     if not (np.isfinite(weights).all() and weights.any()):
         return None
-    first = plane = Plane(run, x, weights / np.abs(weights).max())
+    first = Plane(run, x, weights / np.abs(weights).max())
     if not (first.height > 0 and first.is_convex()):
         return None
-    level = np.zeros(x.size, bool)
-    for _ in range(REFINEMENTS):
-        if not (plane.y.any() and math.isfinite(plane.height + length(plane.rest))):
-            break
-        if plane.is_positive():
-            return plane.clash() if plane is first or plane.is_convex() else None
-        if not plane.height > plane.margin:
-            break
-        level |= plane.losses > plane.height / (2 * x.size)
-        level |= np.abs(plane.rest) <= 1e-6 * plane.terms  # or the refinement would tilt these
-        plane = plane.refined(level)
+    plane = _levelled(first, REFINEMENTS)
+    if plane is not None:
+        return plane if plane is first or plane.is_convex() else None
     # The least violation may not be attained, as for exp(x) <= -1. Ranges then bound phi.
     if not first.is_linear and run.problem.facts.floor(first.y) - inner(first.y, first.levels) > first.margin:
-        return first.clash()
+        return first
     return None
+
+
+def _levelled(plane: Plane, most_refinements: int) -> Plane | None:
+    level = np.zeros(plane.x.size, bool)
+    for left in reversed(range(most_refinements + 1)):
+        if not (plane.y.any() and plane.margin < plane.height and math.isfinite(length(plane.rest))):
+            break
+        if plane.is_positive():
+            return plane
+        if left:
+            level |= plane.losses > plane.height / (2 * level.size)
+            level |= np.abs(plane.rest) <= 1e-6 * plane.terms  # or the refinement would tilt these
+            plane = plane.refined(level)
+    return None
+
+
+def _pruned(plane: Plane) -> Plane:
+    """Without the rows and bounds that add nothing to the clash. Inexact weights put a little on each."""
+    problem = plane.problem
+    lengths = row_lengths(lambda d: plane.at.pushforward(tied(problem, d)), plane.x.size)
+    lengths = evened(problem, np.where(lengths > 0, lengths, 1.0))
+
+    def depth(each: Plane) -> float:
+        """The least distance from the constraints that it proves."""
+        return (each.height - float(each.losses.sum())) / length(lengths * each.y)
+
+    def better(trial: Plane) -> Plane:
+        found = _levelled(trial, 3)
+        return found if found and depth(found) > 0.999 * depth(plane) and found.is_convex() else plane
+
+    def without(rows: Array) -> Plane:
+        return better(Plane(plane.run, plane.x, plane.y * ~rows)) if plane.y[rows].any() else plane
+
+    for share in (1e-6, 1e-4, 1e-2):
+        sizes = evened(problem, np.abs(lengths * plane.y))
+        plane = without(sizes < share * sizes.max())
+    boxed = np.concatenate([each.outer.separable() for each in problem.couplings])
+    if np.count_nonzero(plane.y * boxed) <= FEW_ROWS:
+        for row in np.argsort(np.abs(lengths * plane.y)):
+            if plane.y[row] and boxed[row]:
+                plane = without(np.arange(boxed.size) == row)
+    level = np.abs(plane.rest) <= 1e-2 * plane.terms
+    is_tilted = (np.abs(plane.rest) > plane.rounding)[level & plane.boxed].any()
+    return better(plane.refined(level)) if is_tilted else plane

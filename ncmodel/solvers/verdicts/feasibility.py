@@ -11,8 +11,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ncmodel.arrays import Array, inner, length
+from ncmodel.proximal.separable import Separable
 from ncmodel.solvers.moves import tied
-from ncmodel.solvers.oracles import Composite
+from ncmodel.solvers.oracles import Composite, Coupling
 from ncmodel.solvers.state import Clash, Iterate, Outcome, Run, Solve, Tolerances
 from ncmodel.solvers.tolerances import Scale
 from ncmodel.solvers.verdicts.farkas import certified
@@ -22,6 +23,7 @@ from ncmodel.solvers.verdicts.spots import Product, Spot, domain_of, evened, tan
 
 MET = 1e-9  # a violation below this share of its terms counts as none
 MOST_STEPS = 20_000
+MOST_CLASHES = 5  # in one message
 
 
 @dataclass
@@ -56,6 +58,34 @@ def least_violation(run: Run[Composite], x: Array, solve: Solve, shown: Iterate)
         if beyond.verdict == "infeasible":
             return beyond
     return found
+
+
+def with_other_clashes(
+    run: Run[Composite], clash: Clash, x: Array, solve: Solve, shown: Iterate
+) -> Generator[Iterate, None, Clash]:
+    """One certificate may show only one of several clashes. On a small model, search the other rows too."""
+    problem = run.problem
+    for _ in range(MOST_CLASHES - 1 if is_small(problem.rows, x.size) else 0):
+        others = [_without(each, clash.weights[each.rows] != 0) for each in problem.couplings]
+        rest = replace(run, problem=replace(problem, couplings=others))
+        found = yield from _Violation(rest, x, keeps_domain=False).search(solve, shown)
+        more = certified(rest, found.x, found.weights, prunes=True) if found.verdict == "infeasible" else None
+        if more is None:
+            break
+        is_new = (clash.normal == 0) & problem.h.separable()
+        normal, corner = np.where(is_new, more.normal, clash.normal), np.where(is_new, more.x, clash.x)
+        clash = Clash(clash.weights + more.weights, normal, corner)
+    return clash
+
+
+def _without(coupling: Coupling, rows: Array) -> Coupling:
+    if not rows.any():
+        return coupling
+    rows = rows | ~coupling.outer.separable()
+    lower, upper = coupling.outer.bounds()
+    return replace(
+        coupling, outer=Separable(rows.size, np.where(rows, -np.inf, lower), np.where(rows, np.inf, upper))
+    )
 
 
 class _Violation:

@@ -6,21 +6,20 @@ import contextlib
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from ncmodel.arrays import Array, length
 from ncmodel.solvers.certificate import refute
+from ncmodel.solvers.moves import unit
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Clash, Iterate, Outcome, Run, Solve, Steps, Tolerances
 from ncmodel.solvers.tolerances import Scale
 from ncmodel.solvers.verdicts.accuracy import Accuracy
 from ncmodel.solvers.verdicts.farkas import certified
-from ncmodel.solvers.verdicts.feasibility import Finding, Search, least_violation
-from ncmodel.solvers.verdicts.poles import pole_direction
-from ncmodel.solvers.verdicts.rays import FAR, Ray, Walk, Watch, walked
+from ncmodel.solvers.verdicts.feasibility import MET, least_violation, with_other_clashes
+from ncmodel.solvers.verdicts.runaway import Runaway, Unbounded
 from ncmodel.solvers.verdicts.spots import Spot, has_constraints
 
 MOST_RUNS = 60  # each gains about seven digits, and a start such as exp(700) is 300 digits too steep
@@ -45,9 +44,8 @@ class Judge:
 
     def __init__(self, run: Run[Composite], method: Solve, descend: Solve | None = None) -> None:
         self.run, self.method, self.descend = run, method, descend or method
-        self.watch = Watch(np.asarray(run.start, float))
+        self.runaway = Runaway(run, self.descend)
         self.first_value = math.nan
-        self.finding: Finding | None = None  # of the search for a feasible point from the start
 
     @property
     def problem(self) -> Composite:
@@ -56,7 +54,7 @@ class Judge:
 
     def steps(self) -> Steps:
         run, tolerances = self.run, self.run.tolerances
-        claim = yield from self._watched(run)
+        claim = yield from self._watched(replace(run))  # a method may move its start
         automatic, idle = tolerances.automatic, 0
         kept: tuple[Outcome, Tolerances] | None = None  # the best that a failed claim has left
         for _ in range(MOST_RUNS):
@@ -81,7 +79,7 @@ class Judge:
         return kept[0]
 
     def _watched(self, run: Run[Composite]) -> Steps:
-        """The method's steps. No method need notice that they run away."""
+        """The method's steps and its claim; or a verdict, if they run away."""
         with contextlib.closing(self.method(run)) as steps:
             while True:
                 try:
@@ -94,95 +92,49 @@ class Judge:
                 yield iterate
                 if not math.isfinite(self.first_value):
                     self.first_value = iterate.value
-                verdict = None
-                if self.watch.is_due(iterate) and self._may_run_away:
-                    verdict = yield from self._runaway(iterate)
-                elif self.watch.is_steepening(iterate) and self._may_fall:
-                    verdict = yield from self._unbounded(iterate, self._pole(self._scale(iterate)))
-                if verdict is not None:
+                search = self.runaway.check(iterate)
+                if search is not None and (verdict := (yield from search)) is not None:
                     return verdict
 
-    @cached_property
-    def _may_fall(self) -> bool:
-        return self.problem.facts.objective_floor() == -math.inf
-
-    @cached_property
-    def _may_run_away(self) -> bool:
-        return self.problem.h.radius() == math.inf and self._may_fall
-
-    def _runaway(self, iterate: Iterate) -> Generator[Iterate, None, Outcome | None]:
-        if not Ray(self.run, iterate.x).looks_downhill(self.watch.direction):
-            return None
-        walk = walked(self.run, iterate.x, self.watch.direction)
-        if walk.lowest is None and not walk.is_endless and self._is_far(iterate):  # it may be infeasible
-            return (yield from self._clash_at_start(iterate))
-        return (yield from self._unbounded(iterate, walk))
-
-    def _is_far(self, iterate: Iterate) -> bool:
-        return length(iterate.x) > FAR * self.watch.reach
-
-    def _scale(self, iterate: Iterate) -> Scale:
-        return Scale(self.run, iterate.x, iterate.multipliers, iterate.maximizers)
-
-    def _pole(self, scale: Scale) -> Walk:
-        towards = pole_direction(scale)
-        return Walk(towards is not None, None, towards)
-
-    def _clash_at_start(self, shown: Iterate) -> Generator[Iterate, None, Outcome | None]:
-        if self.finding is None and has_constraints(self.problem):
-            start = self.problem.h.project(np.asarray(self.run.start, float))
-            self.finding = yield from self._search(start, shown)
-        return (
-            self.finding.claim(self.problem)
-            if self.finding and self.finding.verdict == "infeasible"
-            else None
-        )
-
-    def _unbounded(self, iterate: Iterate, walk: Walk) -> Generator[Iterate, None, Outcome | None]:
-        """Far out, rounding hides a clash: so some point must be feasible at the scale of the start."""
-        if not walk.is_endless or walk.direction is None:
-            return None
-        if (clash := (yield from self._clash_at_start(iterate))) is not None:
-            return clash
-        if self.finding is not None and self.finding.verdict == "local":
-            is_lost = length(iterate.x) > 1e3 * FAR * self.watch.reach
-            if is_lost or (yield from self._search(iterate.x, iterate)).verdict != "feasible":
-                return None
-        index = int(np.argmax(np.abs(walk.direction)))
-        culprit = f"{self.problem.entry_name(index)} {'grows' if walk.direction[index] > 0 else 'falls'}"
-        return _Proved(iterate, "unbounded", f"The objective improves without bound as {culprit}.")
-
-    def _search(self, x: Array, shown: Iterate) -> Search:
-        return least_violation(self.run, x, self.descend, shown)
-
     def _ruling(self, claim: Outcome) -> Ruling:
-        if isinstance(claim, _Proved) or claim.status == "user_limit":
+        if isinstance(claim, Unbounded) or claim.status == "user_limit":
             return claim
         if claim.status in ("infeasible", "locally_infeasible"):
             return (yield from self._infeasibility(claim))
-        iterate = claim.iterate
-        scale = self._scale(iterate)
+        iterate, runaway = claim.iterate, self.runaway
+        scale = Scale(self.run, iterate.x, iterate.multipliers, iterate.maximizers)
         ruling = self._answer(claim, scale)
         has_converged = isinstance(ruling, Outcome) and ruling.status == "converged"
-        if has_converged and not self._is_far(iterate):  # far enough out, any slope is small beside its terms
-            return ruling
-        walk = self._walk(claim, scale, ruling)
-        if (verdict := (yield from self._unbounded(iterate, walk))) is not None:
+        if has_converged:
+            clash = (yield from runaway.clash_at_start(iterate)) if runaway.may_hide_clash(iterate) else None
+            if clash is not None:
+                return (yield from self._infeasibility(clash))
+            if not runaway.is_far(iterate.x):  # out there, any slope is small beside its terms
+                return ruling
+        downhill = -length(scale.units) * unit(scale.gradient * ~scale.held)
+        guesses = [ruling.x - iterate.x, downhill] if isinstance(ruling, Retry) else []
+        walk = runaway.walk(scale, claim.direction, guesses)
+        if (verdict := (yield from runaway.verdict(iterate, walk))) is not None:
             return (yield from self._ruling(verdict))
         if has_converged or isinstance(ruling, Retry):
             return ruling
         if claim.status == "unbounded":
             message = "The objective fell a long way, but no ray was found along which it falls without end."
-            stalled = Outcome(iterate, "stalled", message)
-            return Retry(iterate.x if walk.lowest is None else walk.lowest.x, stalled)
-        if has_constraints(self.problem) and not Spot(self.problem, iterate.x).is_feasible(1e-9, scale.rows):
-            found = yield from self._search(iterate.x, iterate)
-            is_clear = found.verdict == "local" and not Spot(self.problem, found.x).is_feasible(
-                1e-5, scale.rows
+            return Retry(
+                iterate.x if walk.lowest is None else walk.lowest.x, Outcome(iterate, "stalled", message)
             )
-            if found.verdict == "infeasible" or is_clear:
-                return (yield from self._infeasibility(found.claim(self.problem)))
-        return ruling
+        return (yield from self._stall(claim, scale))
+
+    def _stall(self, claim: Outcome, scale: Scale) -> Ruling:
+        """Short of the constraints, the cause may be that they cannot be met."""
+        problem, iterate = self.problem, claim.iterate
+        if not has_constraints(problem) or Spot(problem, iterate.x).is_feasible(MET, scale.rows):
+            return claim
+        found = yield from least_violation(self.run, iterate.x, self.descend, iterate)
+        is_close = Spot(problem, found.x).is_feasible(1e-5, scale.rows)
+        if found.verdict == "feasible" or (found.verdict == "local" and is_close):
+            return claim
+        return (yield from self._infeasibility(found.claim(problem)))
 
     def _answer(self, claim: Outcome, scale: Scale) -> Outcome | Retry:
         """A stall is an answer too, if it meets the default tolerances of the point where it ends."""
@@ -213,34 +165,14 @@ class Judge:
         x = iterate.x if flaw.lower is None else flaw.lower.x
         return Retry(x, otherwise, iterate.multipliers, flaw.tolerances)
 
-    def _walk(self, claim: Outcome, scale: Scale, ruling: Outcome | Retry) -> Walk:
-        """Try each direction in which the objective has been seen to fall, and then a pole."""
-        x, best = claim.iterate.x, Walk(False)
-        if not self._may_fall:
-            return best
-        directions = [claim.direction, ruling.x - x if isinstance(ruling, Retry) else None]
-        if claim.status != "converged" or self._is_far(claim.iterate):
-            directions += [x - self.watch.tested, self.watch.direction, x - self.run.start]
-        for direction in directions if self._may_run_away else ():
-            if direction is None or not 0 < length(direction) < math.inf:
-                continue
-            is_likely = direction is claim.direction or (
-                direction is directions[-1] and self._is_far(claim.iterate)
-            )
-            if is_likely or Ray(self.run, x).looks_downhill(direction):
-                walk = walked(self.run, x, direction)
-                if walk.is_endless:
-                    return walk
-                best = walk if best.lowest is None else best
-        return pole if (pole := self._pole(scale)).is_endless else best
-
     def _infeasibility(self, claim: Outcome) -> Ruling:
         problem, iterate = self.problem, claim.iterate
         spot = Spot(problem, iterate.x)
         guesses = [None if claim.clash is None else claim.clash.weights, iterate.multipliers, spot.violations]
-        clash = next(filter(None, (certified(self.run, spot.x, y) for y in guesses if y is not None)), None)
+        proofs = (certified(self.run, spot.x, y, prunes=True) for y in guesses if y is not None)
+        clash = next(filter(None, proofs), None)
         if clash is None and claim.clash is None:  # the method has made no search of its own
-            found = yield from self._search(spot.x, iterate)
+            found = yield from least_violation(self.run, spot.x, self.descend, iterate)
             if found.verdict != "feasible":
                 return (yield from self._infeasibility(found.claim(problem)))
             message = "The constraints can be met, but the method does not reach them."
@@ -249,15 +181,12 @@ class Judge:
         shown = Iterate(spot.x, spot.value, feasibility=violation, violation=violation)
         least = f" (the least violation found is {violation:.3g})"
         if clash is not None:
+            clash = yield from with_other_clashes(self.run, clash, spot.x, self.descend, shown)
             clash = clash._replace(summary=f"No point meets these constraints{least}")
             return Outcome(shown, "infeasible", clash.message(_names(problem, clash)), clash=clash)
         assert claim.clash is not None
         clash = claim.clash._replace(summary=claim.clash.summary + least)
         return Outcome(shown, "locally_infeasible", clash.message(_names(problem, clash)), clash=clash)
-
-
-class _Proved(Outcome):
-    """An outcome that the judge has reached itself."""
 
 
 def _is_progress(outcome: Outcome, before: Outcome) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Iterate, Run
+from ncmodel.solvers.state import Run
 from ncmodel.solvers.tolerances import Scale, scrambled, term_slopes
 from ncmodel.solvers.verdicts.descent import Face
 from ncmodel.solvers.verdicts.least_norm import is_small
@@ -54,7 +54,9 @@ class Path:
         if problem.saddles:
             return spot
         multipliers = term_slopes(problem, spot.at) if problem.couplings else None
-        for _ in range(3):
+        for _ in range(
+            25 if spot.x.size <= CORRECTIONS else 3
+        ):  # down a quartic, each gains only a factor of 5
             face = Face(Scale(self.run, spot.x, multipliers, at=spot.at), np.zeros(spot.x.size))
             steps = [step for step in face.steps(min(spot.x.size - 1, CORRECTIONS), across) if not step.flat]
             if not steps:
@@ -63,7 +65,9 @@ class Path:
             lower = self.restore(Spot(problem, problem.h.project(spot.x + move)), frozen)
             if lower is None or not lower.value < spot.value:
                 break
-            spot = lower
+            spot, gain = lower, spot.value - lower.value
+            if gain < 1e-3 * abs(spot.value):
+                break
         return spot
 
     def noise(self, spot: Spot) -> float:
@@ -140,37 +144,3 @@ def walked(run: Run[Composite], x: Array, direction: Array) -> Walk:
         return walk
     whole = Ray(run, start).follow(x - start)
     return whole if whole.is_endless else walk
-
-
-class Watch:
-    """Says when the iterates have run, or crept, far enough out for a ray to be worth trying."""
-
-    def __init__(self, start: Array) -> None:
-        self.reach = 1 + length(start)
-        self.tested, self.steps = start, 0
-        self.direction = np.zeros(start.size)
-        self._test_at, self._wait, self._plunge = FAR * self.reach, 100.0, math.nan
-        self._value, self._steep = math.nan, 0.0
-
-    def is_steepening(self, iterate: Iterate) -> bool:
-        """Whether the slope has grown far beyond what it was at first, as it does towards a pole."""
-        if not iterate.stationarity < math.inf or iterate.stationarity <= self._steep:
-            return False
-        is_first, self._steep = self._steep == 0, 1e3 * iterate.stationarity
-        return not is_first
-
-    def is_due(self, iterate: Iterate) -> bool:
-        self.steps += 1
-        if iterate.value == self._value:  # a rejected step
-            return False
-        self._value = iterate.value
-        if math.isnan(self._plunge):
-            self._plunge = -1e30 * (abs(iterate.value) + 1)
-        size = length(iterate.x)
-        creeping = self.steps > self._wait and size > max(10 * self.reach, 1.05 * length(self.tested))
-        if not (size > self._test_at or creeping or iterate.value < self._plunge):
-            return False
-        self.direction, self.tested = iterate.x - self.tested, iterate.x
-        self._test_at, self._wait = max(self._test_at, 30 * size), 1.3 * self.steps + 20
-        self._plunge = min(self._plunge, -1e30 * abs(iterate.value))
-        return True
