@@ -18,6 +18,7 @@ BENCHMARKS = {
     "denoising": "total-variation denoising of an image",
     "completion": "matrix completion with spectral penalties, up to 100000 by 50000",
     "complex": "phase retrieval, and convex complex models beside CVXPY",
+    "thesis": "the thesis's tables: the published iterations beside ours, for each variant",
     "outside": "published test sets: Hock-Schittkowski, NIST and BoxQP",
 }
 
