@@ -13,6 +13,7 @@ METHODS = {
     "AIP.AL.S": "AIP.AL with multipliers for the max terms too",
     "AICG": "proximal gradient steps on the singular values of one matrix",
     "D.AICG": "accelerated proximal gradient steps on the singular values of one matrix",
+    "CG": "proximal gradient steps of a fixed length on f + h",
 }
 
 _WORDS = {
@@ -28,7 +29,6 @@ _WORDS = {
     "dom h": "The points where h is finite: those that meet the absorbed constraints.",
     "f1, f2": "The smooth terms in the matrix X, and those in its singular values, sigma(X).",
     "ACG": "Accelerated composite gradient steps, which solve each proximal subproblem.",
-    "phi": "The objective: phi_0 at the start, and phi_min at its least.",
     "certificate": "The residuals of the optimality conditions, checked against tol and feas_tol.",
 }
 
