@@ -90,8 +90,9 @@ class Inputs:
             root = None if expression is None else _spine(expression)[-1]
             options = self._arguments(root)[1] if root is expression and root and _is_file(root) else None
             value = _given(name, self.given[name], options)
-            if isinstance(value, np.ndarray):
-                self.evaluator.values.axes.give(value, pandas_axes(self.given[name]))
+            if isinstance(value, np.ndarray) and (axes := pandas_axes(self.given[name])):
+                self.evaluator.values.axes.give(value, axes)
+                self.evaluator.values.axes.sources += 1
             self.evaluator.values.admit(value)
         if _is_libsvm(value) and not allow_pair:
             raise ParseError(f'A LIBSVM file holds features and labels. Name both: data {name}, y = "FILE".')

@@ -30,7 +30,7 @@ def shows_negative(product: Product, size: int, steps: int = 12) -> bool:
 def is_semidefinite(matrix: Any, sign: int = 1, shift: float | None = None) -> bool:
     """True if sign * matrix is, once its diagonal is raised by the share `shift`. False also if too costly.
 
-    The default shift allows for the rounding of the entries, and its negative makes the answer a proof.
+    The default shift allows for the rounding of the entries. One of -4 times that makes the answer a proof.
     """
     size = matrix.shape[0]
     if not hasattr(matrix, "diagonal"):  # an operator
@@ -58,7 +58,8 @@ def is_semidefinite(matrix: Any, sign: int = 1, shift: float | None = None) -> b
 
 
 def allowance(size: int) -> float:
-    return 8 * (size + 4) * EPS
+    """For the rounding of a matrix with a unit diagonal. Singular Gram matrices took a third at most."""
+    return 2 * (size + 4) * EPS
 
 
 def has_factor(matrix: Array, shift: float | None) -> bool:

@@ -18,7 +18,7 @@ from ncmodel.compiler.curvature.bumps import has_bump
 from ncmodel.compiler.curvature.chains import slope
 from ncmodel.compiler.curvature.forms import fixed, half_widths
 from ncmodel.compiler.curvature.matrices import proves_matrix_convex
-from ncmodel.compiler.curvature.prover import Prover, holding, summands
+from ncmodel.compiler.curvature.prover import Prover, curved_nodes, holding, summands
 from ncmodel.compiler.curvature.ranges import Ranges, moving
 from ncmodel.compiler.curvature.semidefinite import data_is_semidefinite, is_wide
 from ncmodel.compiler.curvature.witness import SCALES, Sampler
@@ -89,8 +89,9 @@ def is_convex(expr: Expression, domain: Domain) -> bool:
 
 def leans_on_last_digits(root: Expression, ranges: Ranges) -> bool:
     """Whether a quadratic form passed as semidefinite only by a rounding that matters on this domain."""
-    for node, weight in summands(root, 1.0).items():
-        if isinstance(node, QuadForm) and node.convexity() * weight > 0:
+    weights = summands(root, 1.0)
+    for node in curved_nodes([root]):
+        if isinstance(node, QuadForm) and (weight := node.convexity() * abs(weights.get(node, 1.0))):
             matrix, radii = fixed(node, node.args[1]), half_widths(node.args[0], ranges)
             matters = not is_operator(matrix) and is_wide(weight * matrix.diagonal(), radii)
             if matters and not data_is_semidefinite(weight * matrix, radii):

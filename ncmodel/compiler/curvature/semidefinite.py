@@ -89,7 +89,9 @@ def is_definite_around(terms: Sequence[Term], at_risk: Array) -> bool:
     scale[kept] = diagonal**-0.5
     # By Gershgorin's theorem, in the scale that makes the diagonal 1.
     error = scale * sum((term.longest_sum() + len(terms) + 4) * EPS * term.bulk(scale) for term in terms)
-    return is_semidefinite(total - sp.diags_array(error[kept] * diagonal), shift=-allowance(diagonal.size))
+    return is_semidefinite(
+        total - sp.diags_array(error[kept] * diagonal), shift=-4 * allowance(diagonal.size)
+    )
 
 
 def is_semidefinite_in_fractions(terms: Sequence[Term]) -> bool:

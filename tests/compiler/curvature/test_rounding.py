@@ -38,7 +38,7 @@ def test_terms_that_cancel():
 
 def test_the_last_digit_of_a_matrix_counts_where_the_box_makes_it_matter():
     beside = np.nextafter(1e8, 2e8)
-    for form in (nc.quad_form, lambda x, P: nc.sum(x * (P @ x))):
+    for form in (nc.quad_form, lambda x, P: nc.sum(x * (P @ x)), lambda x, P: nc.pos(x @ P @ x + 1e3)):
         x = nc.Variable(2, bounds=(-1e5, 1e5))
         assert not is_convex(form(x, np.array([[1e8, beside], [beside, 1e8]])))
         assert is_convex(form(x, np.full((2, 2), 1e8)))

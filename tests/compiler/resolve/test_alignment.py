@@ -14,9 +14,9 @@ MODELS = [
     "nc.sum_squares(A @ x - rows)",
     "nc.sum_squares(rows - x @ A.T)",
     "nc.matmul(rows, nc.exp(A @ x + 1))",
-    "nc.sum_squares(nc.sum(A * x, axis=1) - rows)",
-    "nc.sum_squares(A * x - nc.Constant(rows)[:, None])",
-    "nc.sum_squares(nc.log_sum_exp(A * x, axis=1) - rows)",
+    "nc.sum_squares(nc.sum(nc.multiply(A, x), axis=1) - rows)",
+    "nc.sum_squares(nc.multiply(A, x) - nc.Constant(rows)[:, None])",
+    "nc.sum_squares(nc.log_sum_exp(nc.multiply(A, x), axis=1) - rows)",
     "nc.einsum('i,ij,j', rows, A, x)",
     "nc.sum_squares(A @ x) + x @ columns",
     "nc.quad_form(x, FRAME.T @ FRAME) - x @ columns",
@@ -69,3 +69,8 @@ def test_a_constraint_and_a_new_value_of_a_parameter():
     with pytest.warns(nc.NcmodelWarning, match="'p' and 'r'|'r' and 'p'"):
         problem.solve()
     assert np.all(FRAME.to_numpy() @ x.value <= ROWS.to_numpy()[::-1] + 1e-5)
+
+
+def test_a_frame_and_a_series_given_to_a_model_file():
+    with pytest.warns(nc.NcmodelWarning, match="order"):
+        nc.parse("data A\ndata b\nvar x[3]\nminimize sum_squares(A @ x - b)", {"A": FRAME, "b": ROWS[::-1]})

@@ -73,6 +73,7 @@ def test_cg_takes_the_steps_of_the_proximal_gradient_method():
     result, point = problem.result, np.full(4, 0.01)
     assert (result.status, result.solver, result.variant) == ("stationary", "CG", "static")
     assert result.engine == problem.compile("cg").engine == "proximal-gradient"
+    assert "CG" in str(problem.compile("CG")) and "CG" in problem.compile("CG")._repr_html_()
     for value in result.history["value"][:20]:
         point = np.clip(point - 0.05 * (D * point - 0.01), -1, 1)
         assert value == pytest.approx(D @ point**2 / 2 - point.sum() / 100)
