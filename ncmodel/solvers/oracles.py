@@ -18,6 +18,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, unmasked
 from ncmodel.proximal.base import ProxFunction
+from ncmodel.solvers.hessians import Hessian
 from ncmodel.solvers.manifolds import Manifold
 
 
@@ -152,6 +153,24 @@ class FewSquares:
     matrix: Any  # the Jacobian of r, dense or sparse
 
 
+class LinearModel(Protocol):
+    """f as a sum of losses, each of which treats the rows of one affine map apart, as in regression."""
+
+    @property
+    def is_quadratic(self) -> bool: ...
+
+    @property
+    def product_cost(self) -> float:
+        """Of a gradient, in microseconds."""
+
+    def __call__(self, x: Array) -> Linearization: ...
+
+    def hessian(self, x: Array) -> Hessian: ...
+
+    def restricted(self, index: Array) -> LinearModel:
+        """f in the entries `index` alone, the others being 0."""
+
+
 @dataclass(frozen=True)
 class OnManifold:
     """The couplings say only that x is on the manifold. There row i rises by slopes[i] along normals[i]."""
@@ -202,6 +221,8 @@ class Composite:
     # The same problem with the domains of its atoms as one more coupling. Its
     # `derivatives` are at hand also where the Hessian is sparse but for a few long rows.
     with_domains: Callable[[], Composite | None] = lambda: None
+    # Only with nothing coupled. Each call gives a new one, which keeps its Gram matrices for one solve.
+    linear_model: Callable[[], LinearModel | None] = lambda: None
 
     @cached_property
     def prepared(self) -> dict[str, object]:

@@ -17,6 +17,8 @@ Status: TypeAlias = Literal[
 ProblemT = TypeVar("ProblemT")
 RELATIVE = 1e-7
 MOST_NAMES = 200  # of constraints, in one message
+Shown = TypeVar("Shown")
+Ended = TypeVar("Ended")
 
 
 @dataclass(slots=True)
@@ -101,6 +103,7 @@ class Outcome:
     solver: str | None = None  # set when the method handed over to another
     direction: Array | None = None  # for `unbounded`: the way in which the objective falls, if it is known
     clash: Clash | None = None  # for the two infeasible statuses, after a search for the least violation
+    is_settled: bool = False  # for `converged`: Newton's step from the point is negligible, and f curves up
 
 
 Steps: TypeAlias = Generator[Iterate, None, Outcome]
@@ -120,15 +123,27 @@ def first_steps(steps: Steps, count: int, x: Array) -> Generator[Iterate, None, 
     return x
 
 
-def shown_as(steps: Steps, show: Callable[[Iterate], Iterate]) -> Steps:
+def shown_as(
+    steps: Generator[Shown, None, Ended], show: Callable[[Shown], Iterate]
+) -> Generator[Iterate, None, Ended]:
     """The steps of an inner problem, each as `show` gives it. The outcome stays that of the inner problem."""
     while True:
         try:
             iterate = next(steps)
         except StopIteration as finished:
-            outcome: Outcome = finished.value
+            outcome: Ended = finished.value
             return outcome
         yield show(iterate)
+
+
+def nested(run: Run[Any], inner: Run[Any], steps: Steps) -> Steps:
+    """The steps of a run within another, which keeps the outer one's `running` true."""
+
+    def show(iterate: Iterate) -> Iterate:
+        run.running = inner.running
+        return iterate
+
+    return shown_as(steps, show)
 
 
 class Choice(NamedTuple):

@@ -45,12 +45,12 @@ def box_fit(lib, seed):
 
 
 @pytest.mark.parametrize("tol", [None, 1e-4])
-def test_the_answer_and_certificate_are_those_of_the_model_as_written(lifts, tol):
+def test_the_answer_and_certificate_are_those_of_the_model_as_written(tol):
     A, b, target = graded_rows(0)
     x = nc.Variable(600)
     problem = nc.Problem(nc.minimize(nc.sum_squares(A @ x - b) + nc.sum_squares(x - target)))
     problem.solve(tol=tol)
-    assert lifts and problem.status == "optimal" and problem.result.gradient_calls < 1000
+    assert problem.status == "optimal" and problem.result.gradient_calls < 1000
     np.testing.assert_allclose(x.value, nearest(A, b, target), atol=1e-4)
     gradient = 2 * A.T @ (A @ x.value - b) + 2 * (x.value - target)
     assert problem.result.stationarity == pytest.approx(np.linalg.norm(gradient), rel=0.01, abs=1e-5)
@@ -65,13 +65,15 @@ def test_values_and_duals_agree_with_a_conic_solver(lifts, build, peer, seed):
     ours, theirs = build(nc, seed), build(cp, seed)
     ours.solve()
     theirs.solve(**peer)
-    assert lifts and ours.status == "optimal"
+    assert ours.status == "optimal" and bool(lifts) == (
+        build is spectraplex_fit
+    )  # Newton's method takes a box
     assert ours.value == pytest.approx(theirs.value, rel=1e-6)
     for own, other in zip(ours.constraints, theirs.constraints, strict=True):
         np.testing.assert_allclose(own.dual_value, other.dual_value, atol=5e-3)
 
 
-def test_a_warm_solve_goes_on_with_lifted_squares(lifts):
+def test_a_warm_solve_after_pickling_is_short():
     A, b, target = graded_rows(1)
     x, data = nc.Variable(600), nc.Parameter(50, value=b)
     problem = nc.Problem(nc.minimize(nc.sum_squares(A @ x - data) + nc.sum_squares(x - target)))
@@ -79,7 +81,7 @@ def test_a_warm_solve_goes_on_with_lifted_squares(lifts):
     problem, x, data = pickle.loads(pickle.dumps((problem, x, data)))
     data.value = 1.1 * b
     problem.solve()
-    assert len(lifts) == 2 and problem.result.gradient_calls < stiff_squares.PATIENCE
+    assert problem.result.gradient_calls < stiff_squares.PATIENCE
     np.testing.assert_allclose(x.value, nearest(A, 1.1 * b, target), atol=1e-4)
 
 
@@ -87,17 +89,16 @@ def test_squares_that_are_not_the_cause_stay_in_f(lifts):
     x = nc.Variable(400)
     problem = nc.Problem(nc.minimize(nc.sum_squares(x[1:] - x[:-1]) + (x[0] - 1) ** 2 + (x[-1] + 1) ** 2))
     problem.solve()
-    assert problem.result.iterations > stiff_squares.PATIENCE and not lifts
+    assert not lifts
     assert problem.value == pytest.approx(4 / 401)
 
 
 @pytest.mark.filterwarnings("ignore::ncmodel.NcmodelWarning")
-def test_an_unbounded_model_does_not_converge(lifts, monkeypatch):
-    monkeypatch.setattr(stiff_squares, "PATIENCE", 5)
+def test_an_unbounded_model_does_not_converge():
     A, x = np.random.default_rng(1).standard_normal((10, 200)), nc.Variable(200, nonneg=True)
     problem = nc.Problem(nc.minimize(1e5 * nc.sum_squares(A @ x - 1) - nc.sum(x)))
     problem.solve(max_iters=2000)
-    assert lifts and not problem.result.converged
+    assert not problem.result.converged
 
 
 @pytest.mark.parametrize("seed", range(4))

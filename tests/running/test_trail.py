@@ -33,7 +33,7 @@ def test_a_ridge_path_matches_the_closed_form_in_far_fewer_steps():
     x, weight, steps = nc.Variable(200), nc.Parameter(nonneg=True), []
     problem = nc.Problem(nc.minimize(nc.sum_squares(A @ x - b) + weight * nc.sum_squares(x)))
     for weight.value in np.geomspace(100, 40, 14):
-        problem.solve()
+        problem.solve(engine="quasi-newton")  # Newton's method needs a step or two from any start
         steps.append(problem.result.iterations)
         exact = np.linalg.solve(A.T @ A + weight.value * np.eye(200), A.T @ b)
         assert x.value == pytest.approx(exact, abs=1e-6)

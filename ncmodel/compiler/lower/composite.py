@@ -25,6 +25,7 @@ from ncmodel.compiler.lower.form import Features, Lowered
 from ncmodel.compiler.lower.kernels.memo import Memo
 from ncmodel.compiler.lower.matrices import Matrices
 from ncmodel.compiler.lower.oracles import Oracle, RememberingOracle, restriction, saddle
+from ncmodel.compiler.lower.regression import LinearModels
 from ncmodel.compiler.lower.squares import few_squares, least_squares
 from ncmodel.compiler.lower.start import Starter
 from ncmodel.compiler.lower.work import work_of
@@ -75,6 +76,7 @@ class CompositeForm(Lowered):
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,
             facts=facts(model.objective, maps, domain),
+            linear_model=(lambda: None) if rows or saddles else LinearModels(smooth, layout, memo),
             hessian_product=self.oracle.hessian_product,
             derivatives=(matrices := Matrices(self.oracle)),
             quadratic=smooth.degree <= 2,
@@ -162,6 +164,7 @@ class CompositeForm(Lowered):
             h=moved.h,
             restrict=None,
             few_squares=lambda: None,
+            linear_model=lambda: None,
             hessian_product=evaluate.hessian_product,
             derivatives=Matrices(evaluate),
             quadratic=False,

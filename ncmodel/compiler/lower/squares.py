@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.layout import joined
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import SumSquares
-from ncmodel.compiler.derivatives.affine import MOST_ENTRIES, MOST_PRODUCTS, affine_matrix, dense_jacobian
+from ncmodel.compiler.derivatives.affine import MOST_ENTRIES, MOST_PRODUCTS, affine_matrix
 from ncmodel.compiler.lower.oracles import Oracle
+from ncmodel.compiler.lower.row_jacobian import RowJacobian
 from ncmodel.compiler.model.layout import Layout
 from ncmodel.compiler.model.terms import linear_split, weighted_sum
 from ncmodel.expressions.expression import Expression
-from ncmodel.expressions.tape import Tape
 from ncmodel.solvers.oracles import FewSquares, LeastSquares
 
 Term = tuple[Array, Expression]  # weights, and the node whose entries they multiply
@@ -41,15 +43,14 @@ def least_squares(smooth: Expression, layout: Layout) -> LeastSquares | None:
     rows = sum(node.args[0].size for _, node in squares)
     if not rows or min(rows, layout.size) > MOST_PRODUCTS or rows * layout.size > MOST_ENTRIES // 4:
         return None
-    stacked, weights = _stacked(squares)
-    tape, fixed = Tape([stacked], layout.variables), list[Array]()
+    weights = _stacked(squares)[1]
+    residuals = functools.cache(lambda: [RowJacobian(node.args[0], layout) for _, node in squares])
 
     def linearize(x: Array) -> tuple[Array, Array]:
-        trace = tape(layout.unpack(x))
-        jacobian = fixed[0] if fixed else dense_jacobian(trace, layout)
-        if stacked.degree <= 1:
-            fixed[:] = [jacobian]
-        return trace.outputs[0], jacobian
+        values, jacobians = zip(*(each(x) for each in residuals()), strict=True)
+        return (
+            (values[0], jacobians[0]) if len(values) == 1 else (np.concatenate(values), np.vstack(jacobians))
+        )
 
     return LeastSquares(rows, weights, linearize, len(squares) == len(curved))
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import scipy.sparse as sp
 
-from ncmodel.atoms.products import MatMul
+from ncmodel.atoms.products import Einsum, MatMul, lengths_of
 from ncmodel.atoms.reductions import QuadForm
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.expression import Expression
@@ -21,7 +22,11 @@ def work_of(roots: Sequence[Expression]) -> Work:
         if not (node.degree and isinstance(node, Atom)):
             continue
         nodes, entries, is_opaque = nodes + 1, entries + node.size, is_opaque or node.is_black_box
-        if isinstance(node, (MatMul, QuadForm)):
+        if isinstance(node, Einsum):
+            dense += len(node.args) * math.prod(
+                lengths_of(node.inputs, [x.shape for x in node.args]).values()
+            )
+        elif isinstance(node, (MatMul, QuadForm)):
             a, b = node.args
             products = b.size if isinstance(node, QuadForm) else node.size * a.shape[-1]
             matrix = next((x for x in (a, b) if isinstance(x, Constant) and sp.issparse(x.data)), None)

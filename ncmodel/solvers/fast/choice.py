@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from ncmodel.errors import SolverError
 from ncmodel.proximal import Blocks, OnEigenvalues, OnSingularValues, ProxFunction
-from ncmodel.solvers.fast import engines, on_manifold, splitting
+from ncmodel.solvers.fast import engines, on_manifold, splitting, uncoupled
 from ncmodel.solvers.fast.interior.encode import Unsupported
 from ncmodel.solvers.fast.interior.engine import Handover, Interior
 from ncmodel.solvers.fast.interior.progress import Ending
@@ -94,6 +94,8 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
         )
     if problem.on_manifold:
         return Choice("quasi-newton", "the constraints are absorbed, so its cheap steps need no multipliers")
+    if (reason := uncoupled.reason_to_start(problem)) is not None:
+        return Choice("newton", reason)
     cheap = "its steps are cheap, and Newton's method takes over if they prove slow"
     if not problem.couplings or hold_multipliers or (work := problem.work()) is None:
         return Choice("quasi-newton", cheap)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from ncmodel.solvers.fast import stiff_squares, whitening, working_set
+from ncmodel.solvers.fast import stiff_squares, uncoupled, whitening, working_set
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Run, Steps
@@ -18,4 +18,6 @@ def steps(run: Run[Composite], hold_multipliers: bool = False) -> Steps:
             return working_set.steps(run)
         return Strategy(run, hold_multipliers).steps()
 
-    return whitening.steps(run, partial(stiff_squares.steps, solve=solve))
+    general = partial(whitening.steps, solve=partial(stiff_squares.steps, solve=solve))
+    h = None if run.engine == "quasi-newton" else uncoupled.applies(run.problem)
+    return general(run) if h is None else uncoupled.steps(run, h, general)

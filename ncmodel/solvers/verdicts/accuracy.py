@@ -66,14 +66,14 @@ class Accuracy:
     def feas_tol(self) -> float:
         return LEEWAY * self.relative * length(self.scale.rows[self.scale.rows_of("constraint", "lifted")])
 
-    def flaw(self) -> Flaw | None:
+    def flaw(self, is_settled: bool = False) -> Flaw | None:
         """If there is none, the tolerances are lowered to those of the point."""
         automatic, found = self.tolerances.automatic, None
         if "feas_tol" in automatic and self.iterate.feasibility > 0:
             found = self._infeasibility()
         if "tol" in automatic:
             found = found or self.steepness()
-            found = found or self._complementarity() or self._lower_point()
+            found = found or self._complementarity() or (None if is_settled else self._lower_point())
         return found
 
     def _infeasibility(self) -> Flaw | None:

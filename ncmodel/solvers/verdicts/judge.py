@@ -152,7 +152,7 @@ class Judge:
                 return claim
             stalled = Outcome(iterate, "stalled", f"The certificate failed its check: {fault}.")
             return Retry(iterate.x, stalled, iterate.multipliers)
-        flaw = accuracy.flaw()
+        flaw = accuracy.flaw(claim.is_settled)
         if flaw is None:
             return claim if claim.status == "converged" else Outcome(iterate, "converged")
         if flaw.lower is None and claim.status != "converged":
