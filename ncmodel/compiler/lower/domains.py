@@ -20,6 +20,7 @@ from ncmodel.compiler.lower.matrices import Matrices
 from ncmodel.compiler.lower.oracles import Oracle
 from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.nodes import Magnitude
+from ncmodel.compiler.model.terms import variables_of
 from ncmodel.expressions.atom import Atom, Elementwise
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
@@ -74,6 +75,12 @@ def open_gaps(atoms: Sequence[Atom], domain: Domain) -> Iterator[Expression]:
                     edges[arg, sign, end] = edges.get((arg, sign, end), False) or has_value_on_edge(
                         node, sign
                     )
+        if sum(node.args[k].degree > 0 for k, _, _ in node.domain()) > 1:
+            # At the corner of kl_div the slope depends on the way in, so no entry may go onto its bound.
+            for variable in variables_of(node.args):
+                for sign, ends in zip((1.0, -1.0), domain.boxes.get(variable, ()), strict=False):
+                    if np.ptp(ends) == 0:
+                        edges[variable, sign, float(ends.flat[0])] = True
     for (arg, sign, end), has_value in edges.items():
         is_linear = arg.degree <= 1
         if not is_linear and (

@@ -73,7 +73,7 @@ class Landing:
         if self.tolerances is None:
             self.tolerances = tolerances_at(self.run, x, p, uncertified(problem, x).value)
             self.measure_steps(x, p, self.tolerances)
-        for reading in self.readings(x, p):
+        for reading in self.readings(x, p, state):
             found = self.certified(x, *reading)
             if found is not None and self.tolerances.met_by(found):
                 self.tolerances = tolerances_at(self.run, found.x, found.multipliers, found.value)
@@ -82,7 +82,7 @@ class Landing:
                     return found
         return None
 
-    def readings(self, x: Array, p: Array) -> Iterator[tuple[Array, Array]]:
+    def readings(self, x: Array, p: Array, state: State) -> Iterator[tuple[Array, Array]]:
         """The multipliers, and those under which h's bounds are judged.
 
         An entry on the edge of a domain goes onto h's bound, if it has one there. If the model has no slope
@@ -96,8 +96,11 @@ class Landing:
             return
         yield p, np.append(p[: couplings[-1].rows.start], np.zeros(couplings[-1].outer.size))
         rows, columns, slopes = self.lone_edges
-        p, gradient = p.copy(), self.problem.evaluate(x).pullback(1.0, p)
-        p[rows] = np.minimum(p[rows] - gradient[columns] / slopes, 0.0)
+        newton, program, p = self.newton, self.program, p.copy()
+        pushed = totals(newton.at, newton.signs * state.w[: newton.bounds], state.z.size)
+        places = program.places[columns]
+        own = np.where(places < 0, 0.0, (pushed / program.scale / program.weight)[places])
+        p[rows] = np.minimum(p[rows] - own / slopes, 0.0)
         yield p, p
 
     def measure_steps(self, x: Array, p: Array, tolerances: Tolerances) -> None:

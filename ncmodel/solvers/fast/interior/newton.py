@@ -84,9 +84,8 @@ class Newton:
 
     def balance(self, state: State) -> float:
         """The size of the multipliers over that of z. The two regularisations are shifted by it."""
-        primal, dual = (
-            max(length(v) / math.sqrt(v.size or 1), 1e-3) for v in (state.z, np.append(state.y, state.w))
-        )
+        primal, dual = (length(v) / math.sqrt(v.size or 1) for v in (state.z, state.y))
+        primal, dual = max(primal, 1e-3), max(dual, 1.0)
         return min(max(dual / primal, 1e-6), 1e6)
 
     def accuracy(self, state: State, residuals: Residuals, mu: float) -> Accuracy:

@@ -74,24 +74,31 @@ class PredictorCorrector:
             self.floor, is_factorised = 100 * self.floor, False
 
     def cold_start(self) -> State:
-        """One full step from the middle of the cones, then Mehrotra's shift back inside."""
+        """Mehrotra's start: the least gaps and the least multipliers that meet the equations, moved inside."""
         newton, z = self.newton, self.origin
         gaps = newton.gaps(z, self.rows)
-        typical = max(1.0, greatest(self.rows), float(np.median(np.abs(gaps))) if gaps.size else 0.0)
+        typical = max(1.0, greatest(self.rows), float(np.quantile(np.abs(gaps), 0.9)) if gaps.size else 0.0)
         is_far = np.zeros(gaps.size, bool)
         is_far[: newton.bounds] = gaps[: newton.bounds] > FAR * typical
         s = np.where(is_far, gaps, newton.identity)
         state = State(z, np.zeros(newton.program.equalities), s, newton.identity / np.maximum(s, 1.0))
-        residuals = self.measure(state)[0]
-        state = state.moved(
-            self.predictor(state, residuals, newton.accuracy(state, residuals, 1.0)), 1.0, 1.0
-        )
+        rows = Residuals(np.zeros(z.size), self.rows[: state.y.size], gaps - s)
+        accuracy = newton.accuracy(state, rows._replace(dual=self.gradient), 1.0)
+        move = self.predictor(state, rows, accuracy)
+        state = state._replace(z=z + move.z, s=s + move.s)
+        slopes = Residuals(self.measure(state._replace(w=0 * s))[0].dual, 0 * state.y, 0 * s)
+        duals = newton.step(slopes, np.zeros(s.size), accuracy)[0]
+        state = state._replace(y=duals.y, w=duals.w)
+        if not s.size:
+            return state._replace(z=state.z + duals.z)
         is_far &= state.s > FAR * typical / 2
         near = newton.identity * ~is_far
         if not near.any():
             return state._replace(w=1 / state.s)
         s, w = (
-            v + near * max(-1.5 * float(newton.least(v)[~is_far].min()), 1e-2) for v in (state.s, state.w)
+            v
+            + near * max(-1.5 * float(newton.least(v)[~is_far].min()), 1e-2 * max(greatest(v[~is_far]), 1e-2))
+            for v in (state.s, state.w)
         )
         product = inner(s * ~is_far, w)
         s, w = s + near * product / (2 * inner(near, w)), w + near * product / (2 * inner(near, s))
@@ -138,13 +145,15 @@ class PredictorCorrector:
             primal, dual = newton.reach(
                 step, TO_BOUNDARY if newton.scalings else max(TO_BOUNDARY, 1 - min(error * 1e-7, 1) ** 0.5)
             )
-            if not self.is_linear:
+            if not self.is_linear or newton.scalings:
                 primal = dual = min(primal, dual)
             state = state.moved(step, primal, dual)
         return Ending.STALLED
 
     def corrected(self, residuals: Residuals, mu: float, predictor: State, accuracy: Accuracy) -> State:
         newton = self.newton
+        if newton.scalings:  # at a cone's tip, residuals that fall faster than mu blow the multipliers up
+            residuals = Residuals(*((1 - mu / newton.mu(newton.state)) * each for each in residuals))
         step = newton.step(residuals, newton.target(mu, predictor), accuracy)[0]
         if (reach := min(newton.reach(step))) < 0.1:  # a predictor that is blocked early foretells nothing
             plain = newton.step(residuals, newton.target(max(mu, 0.3 * newton.mu(newton.state))), accuracy)[0]
