@@ -218,6 +218,7 @@ class Composite:
     facts: Facts = NO_FACTS
     work: Callable[[], Work | None] = lambda: None
     quadratic: bool = False  # f is a polynomial of degree at most 2
+    has_open_edges: Callable[[], bool] = lambda: False  # the answer may be on the edge of an atom's domain
     # The same problem with the domains of its atoms as one more coupling. Its
     # `derivatives` are at hand also where the Hessian is sparse but for a few long rows.
     with_domains: Callable[[], Composite | None] = lambda: None

@@ -19,7 +19,7 @@ from ncmodel.compiler.curvature.constants import constants
 from ncmodel.compiler.curvature.verdict import part_is_convex
 from ncmodel.compiler.derivatives.affine import affine_matrix
 from ncmodel.compiler.derivatives.design import design_matrix
-from ncmodel.compiler.lower.domains import with_domains
+from ncmodel.compiler.lower.domains import Edges, with_domains
 from ncmodel.compiler.lower.facts import facts
 from ncmodel.compiler.lower.form import Features, Lowered
 from ncmodel.compiler.lower.kernels.memo import Memo
@@ -98,8 +98,11 @@ class CompositeForm(Lowered):
             for i, s in zip(model.inner_maxima, saddles, strict=True)
         }
         self.starter = Starter(roots, self.layout, self.h, model.auxiliaries, held)
-        with_rows = functools.partial(with_domains, self.problem, matrices, self.starter.restricted, domain)
-        self.problem = replace(self.problem, with_domains=functools.cache(with_rows))
+        edges = Edges(self.starter.restricted, domain)
+        with_rows = functools.partial(with_domains, self.problem, matrices, edges)
+        self.problem = replace(
+            self.problem, with_domains=functools.cache(with_rows), has_open_edges=edges.are_open
+        )
         is_tangled = any(isinstance(node, Recurrence) and node.is_tangled for node in self.starter.atoms)
         if is_tangled or self.problem.on_manifold:
             self.convexity.known = False

@@ -127,9 +127,20 @@ class Starter:
             if all(np.isfinite(arg).all() for arg in args):
                 saved, moving = node.forward(*args)[1], [k for k, arg in enumerate(node.args) if arg.degree]
                 slopes = (node.pullback(k, np.ones(node.shape), args, saved) for k in moving)
-                if not (np.isfinite(value).all() and all(np.isfinite(slope).all() for slope in slopes)):
+                steep = [(k, ~np.isfinite(slope)) for k, slope in zip(moving, slopes, strict=True)]
+                if not np.isfinite(value).all() or any(
+                    mask.any() and (mask & self.can_move(node.args[k], x)).any() for k, mask in steep
+                ):
                     found.append(node)
         return found
+
+    def can_move(self, argument: Expression, x: Array) -> Array:
+        """A mask. An entry that the bounds fix needs no slope, as under entr with x[0] == 0."""
+        lower, upper = self.h.bounds()
+        probe = np.where(lower == upper, x, np.nan)
+        held = [np.full(y.shape, np.nan) for y in self.held]
+        tape = Tape([argument], [*self.layout.variables, *self.held])
+        return np.isnan(tape([*self.layout.unpack(probe), *held]).outputs[0])
 
     def repaired(self, x: Array, outside: list[Atom], rng: np.random.Generator) -> Array:
         """Push the arguments a margin inside their domains, by least squares, with ever smaller margins."""

@@ -97,7 +97,11 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
     if (reason := uncoupled.reason_to_start(problem)) is not None:
         return Choice("newton", reason)
     cheap = "its steps are cheap, and Newton's method takes over if they prove slow"
-    if not problem.couplings or hold_multipliers or (work := problem.work()) is None:
+    if (
+        hold_multipliers
+        or not (problem.couplings or problem.has_open_edges())
+        or (work := problem.work()) is None
+    ):
         return Choice("quasi-newton", cheap)
     if (whole := problem.with_domains()) is not None and whole.h is not problem.h:
         return Choice("quasi-newton", "the prox of the entropy gives even tiny entries all their digits")
@@ -111,7 +115,8 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
     )
     if interior_steps(problem) > (SPARSE_STEPS if is_hard else DENSE_STEPS):
         return Choice("quasi-newton", f"a factorisation would be dear here, so {cheap}")
-    return Choice("interior", "constraints or kinks are left, and the Newton matrix is cheap to factorise")
+    need = "constraints or kinks are left" if problem.couplings else "an atom's domain must be kept"
+    return Choice("interior", f"{need}, and the Newton matrix is cheap to factorise")
 
 
 def steps(run: Run[Composite], hold_multipliers: bool) -> Steps:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from ncmodel.arrays import Array, inner, length
+from ncmodel.linalg.patterns import totals
 from ncmodel.solvers.fast.interior.filter_search import FilterSearch, Trial
 from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, Residuals, State
 from ncmodel.solvers.fast.interior.program import Curvature, Point
@@ -38,12 +39,12 @@ class Barrier:
         is_convex: bool = False,
     ) -> None:
         self.newton, self.mu, self.restore = newton, mu, restore
-        self.is_free = is_convex and newton.degree > 0
+        self.is_convex, self.is_free = is_convex, is_convex and newton.degree > 0
         self.search = FilterSearch(newton)
         self.move_to(self.search.judged(state, point))
         self.search.begin(self.here)
         self.weight, self.floor = 0.0, FLOOR  # the last proximal weight that was needed
-        self.streak, self.distance = 0, Distance(newton.program.weight)
+        self.streak, self.distance = 0, Distance(newton)
         self.errors: deque[float] = deque(maxlen=4)
 
     def move_to(self, trial: Trial) -> None:
@@ -101,7 +102,9 @@ class Barrier:
             accuracy = newton.accuracy(state, residuals, self.mu)
             residuals = residuals._replace(dual=residuals.dual + self.mu * self.search.damping)
             step, target = self.direction(residuals, accuracy)
-            was_tiny = greatest(step.z / (1e-30 + np.abs(state.z))) < 1e-14
+            shares = step.z / (1e-30 + np.abs(state.z))
+            shares[newton.program.edges[0]] = 0.0  # these slacks only follow x
+            was_tiny = greatest(shares) < 1e-14
             found = self.search(
                 self.here,
                 self.gradient,
@@ -116,6 +119,8 @@ class Barrier:
                 self.move_to(self.safeguarded(found))
                 if self.streak:
                     self.temper_multipliers(state.y)
+                if self.search.edges.size and not self.is_convex:
+                    self.lean_on_edges()
             elif self.is_free:
                 self.leave_free_mode()
             elif self.restore is None or self.here.violation <= 1e-11 * max(1.0, greatest(state.z)):
@@ -196,6 +201,30 @@ class Barrier:
             change = reached - self.gradient - newton.forces(state._replace(y=before))
             back = min(max(inner(reached, change) / (inner(change, change) or 1.0), 0.0), 1.0)
             state.y[:] -= back * (state.y - before)
+
+    def lean_on_edges(self) -> None:
+        """Set the multiplier of each edge to the force against it.
+
+        Towards the edge of a concave atom the slope grows faster than Newton's steps let the multiplier
+        follow. At the slope itself, multiplier / gap outweighs the atom's curvature.
+        """
+        newton, state, edges = self.newton, self.here.state, self.search.edges
+        slacks, rows = newton.program.edges
+        entries, (own, columns, _) = newton.matrix.data, newton.program.jacobian
+        is_edge = np.bincount(rows, minlength=newton.matrix.shape[0]) > 0
+        slopes = np.where(
+            is_edge[own] & (np.bincount(slacks, minlength=state.z.size) == 0)[columns], entries, 0.0
+        )
+        state.y[rows] = -state.w[edges]
+        dual, sharers = self.gradient + newton.forces(state), totals(columns, slopes != 0, state.z.size)
+        force, size = (
+            totals(own, slopes * each, is_edge.size)[rows]
+            for each in (dual[columns], slopes * sharers[columns])
+        )
+        change = np.nan_to_num(force / size)
+        is_taken = (np.abs(change) < 0.5 * state.w[edges]) | ((change > 0) & (self.weight > 0))
+        state.w[edges] += change * is_taken
+        state.y[rows] = -state.w[edges]
 
     def safeguarded(self, trial: Trial) -> Trial:
         """No multiplier of a bound may stray from mu / gap by more than ten digits."""

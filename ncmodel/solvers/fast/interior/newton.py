@@ -82,9 +82,14 @@ class Newton:
     def mu(self, state: State) -> float:
         return inner(state.s, state.w) / max(self.degree, 1)
 
+    def plain_multipliers(self, state: State) -> Array:
+        """Without those of the edges, which grow without bound."""
+        rows = self.program.edges[1]
+        return np.delete(state.y, rows) if rows.size else state.y
+
     def balance(self, state: State) -> float:
         """The size of the multipliers over that of z. The two regularisations are shifted by it."""
-        primal, dual = (length(v) / math.sqrt(v.size or 1) for v in (state.z, state.y))
+        primal, dual = (length(v) / math.sqrt(v.size or 1) for v in (state.z, self.plain_multipliers(state)))
         primal, dual = max(primal, 1e-3), max(dual, 1.0)
         return min(max(dual / primal, 1e-6), 1e6)
 

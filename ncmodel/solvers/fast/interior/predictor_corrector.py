@@ -24,7 +24,7 @@ FAR = 1e4  # a bound this many times further off than the typical one has no say
 class PredictorCorrector:
     def __init__(self, newton: Newton, z: Array) -> None:
         self.newton, program = newton, newton.program
-        point, self.distance = self.expand_at(z), Distance(program.weight)
+        point, self.distance = self.expand_at(z), Distance(newton)
         newton.set_jacobian(point.jacobian())
         self.curvature = point.hessian(1.0, np.zeros(point.rows.size))
         self.lower, self.factors = (
@@ -74,7 +74,7 @@ class PredictorCorrector:
             self.floor, is_factorised = 100 * self.floor, False
 
     def cold_start(self) -> State:
-        """Mehrotra's start: the least gaps and the least multipliers that meet the equations, moved inside."""
+        """Mehrotra's start: the least gaps and multipliers that meet the equations, moved inside."""
         newton, z = self.newton, self.origin
         gaps = newton.gaps(z, self.rows)
         typical = max(1.0, greatest(self.rows), float(np.quantile(np.abs(gaps), 0.9)) if gaps.size else 0.0)

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ncmodel.arrays import Array, inner
-from ncmodel.solvers.fast.interior.newton import Residuals, State
+from ncmodel.solvers.fast.interior.newton import Newton, Residuals, State
 
 NEAR = 1e-6  # relative residuals below which a landing is worth trying
 GAP = 1e-7  # the share of the objective that the sum of the complementarity products may be
@@ -42,14 +42,20 @@ class Distance:
     product. Small residuals can hide a flat direction, so the value must also have stopped moving.
     """
 
-    def __init__(self, weight: float) -> None:
-        self.least_size = min(1e-3 * weight, 1e-5)  # a value of 0 has no digits to count
+    def __init__(self, newton: Newton) -> None:
+        self.newton = newton
+        self.least_size = min(1e-3 * newton.program.weight, 1e-5)  # a value of 0 has no digits to count
         self.last_value = math.nan
 
     def __call__(self, state: State, residuals: Residuals, value: float, gradient: Array) -> float:
         size = max(abs(value), 1e-3 * inner(np.abs(gradient), np.abs(state.z)), self.least_size)
         primal = max(greatest(residuals.rows), greatest(residuals.gaps)) / max(1.0, greatest(state.z))
-        dual = greatest(residuals.dual) / max(1.0, greatest(gradient), greatest(state.y))
+        sizes = np.abs(gradient)
+        # The slope on an edge says nothing of the scale of the others.
+        steepest = 1.0 if self.newton.program.edges[1].size else greatest(sizes)
+        dual = greatest(
+            residuals.dual / (sizes + max(1.0, steepest, greatest(self.newton.plain_multipliers(state))))
+        )
         unmet = abs(inner(residuals.dual, state.z)) + abs(
             inner(residuals.rows, state.y) - inner(residuals.gaps, state.w)
         )

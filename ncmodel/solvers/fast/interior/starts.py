@@ -11,6 +11,7 @@ from ncmodel.linalg.patterns import largest, totals
 from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, State
 from ncmodel.solvers.fast.interior.program import Point, Program, Standard
 from ncmodel.solvers.fast.interior.progress import greatest
+from ncmodel.solvers.oracles import Composite
 
 STEEPEST = 100.0  # a nonlinear programme's rows and objective are scaled to slopes of at most this
 RUIZ_PASSES = 4
@@ -47,7 +48,18 @@ def first_point(program: Standard, x: Array, share: float) -> tuple[Array, Point
         ):
             return z, point
         share /= 10
+        x = off_edges(program.problem, x, share)
     raise Breakdown
+
+
+def off_edges(problem: Composite, x: Array, share: float) -> Array:
+    """A step up the slope of the distances to the edges that x lies on."""
+    if not (problem.couplings and problem.couplings[-1].is_domain):
+        return x
+    at = problem.evaluate(x)
+    is_on = (np.arange(problem.rows) >= problem.couplings[-1].rows.start) & (at.maps <= 0)
+    slope = np.nan_to_num(at.pullback(0.0, 1.0 * is_on), posinf=0.0, neginf=0.0)
+    return x + share * max(1.0, greatest(x)) / (greatest(slope) or 1.0) * slope
 
 
 def by_cones(program: Program, sizes: Array) -> Array:
