@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 import scipy.sparse as sp
 
-from ncmodel.atoms.products import Einsum, MatMul, lengths_of
+from ncmodel.atoms.products import Einsum, MatMul
 from ncmodel.atoms.reductions import QuadForm
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant
+from ncmodel.linalg.contraction import lengths_of
 from ncmodel.solvers.oracles import Work
 
 

@@ -11,6 +11,8 @@ import math
 from collections.abc import Generator
 from dataclasses import replace
 
+import numpy as np
+
 from ncmodel.errors import SolverError
 from ncmodel.proximal import Blocks, OnEigenvalues, OnSingularValues, ProxFunction
 from ncmodel.solvers.fast import engines, on_manifold, splitting, uncoupled
@@ -202,10 +204,13 @@ def own_rows(iterate: Iterate, problem: Composite) -> Iterate:
 def after_interior(run: Run[Composite], found: Handover, is_free: bool) -> Steps:
     """Multipliers that have grown may prove a clash. Otherwise the multiplier loop goes on with them."""
     best, last = (own_rows(each, run.problem) for each in (found.best, found.last))
-    if last.multipliers is not None and math.isfinite(last.value):
-        clash = farkas.certified(run, last.x, last.multipliers) if found.error > CLOSE else None
-        if clash is not None:
-            return Outcome(last, "infeasible", clash=clash)
+    if last.multipliers is not None and math.isfinite(last.value) and found.error > CLOSE:
+        sizes = np.abs(last.multipliers)
+        # A barrier leaves some weight on every row, so try the heavy ones alone first: they are to be named.
+        for share in (1e-1, 1e-3, 1e-6, 0.0):
+            weights = np.where(sizes >= share * sizes.max(), last.multipliers, 0.0)
+            if (clash := farkas.certified(run, last.x, weights)) is not None:
+                return Outcome(last, "infeasible", clash=clash)
     if not is_free:
         shown = best if found.ending is Ending.STALLED else last
         return Outcome(shown, "stalled", f"The interior engine stopped: {found.ending.value}.")

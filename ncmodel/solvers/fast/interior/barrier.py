@@ -216,12 +216,14 @@ class Barrier:
             is_edge[own] & (np.bincount(slacks, minlength=state.z.size) == 0)[columns], entries, 0.0
         )
         state.y[rows] = -state.w[edges]
-        dual, sharers = self.gradient + newton.forces(state), totals(columns, slopes != 0, state.z.size)
+        dual, stiffness = self.gradient + newton.forces(state), np.zeros(is_edge.size)
+        stiffness[rows] = state.w[edges] / state.s[edges]  # edges that share an entry share its force by this
+        shared = totals(columns, (slopes != 0) * stiffness[own], state.z.size)
         force, size = (
             totals(own, slopes * each, is_edge.size)[rows]
-            for each in (dual[columns], slopes * sharers[columns])
+            for each in (dual[columns], slopes * shared[columns])
         )
-        change = np.nan_to_num(force / size)
+        change = np.nan_to_num(force * stiffness[rows] / size)
         is_taken = (np.abs(change) < 0.5 * state.w[edges]) | ((change > 0) & (self.weight > 0))
         state.w[edges] += change * is_taken
         state.y[rows] = -state.w[edges]

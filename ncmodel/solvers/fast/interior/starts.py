@@ -59,7 +59,7 @@ def off_edges(problem: Composite, x: Array, share: float) -> Array:
     at = problem.evaluate(x)
     is_on = (np.arange(problem.rows) >= problem.couplings[-1].rows.start) & (at.maps <= 0)
     slope = np.nan_to_num(at.pullback(0.0, 1.0 * is_on), posinf=0.0, neginf=0.0)
-    return x + share * max(1.0, greatest(x)) / (greatest(slope) or 1.0) * slope
+    return np.asarray(x + share * max(1.0, greatest(x)) / (greatest(slope) or 1.0) * slope)
 
 
 def by_cones(program: Program, sizes: Array) -> Array:
