@@ -38,16 +38,17 @@ class NewtonModel:
         self.w = w = np.maximum(slopes, flattest * s)
         self.ridge_share = slopes / w  # 1, unless the penalty is flat
         self.left, self.right = tangent.piece.U * np.sqrt(s * w), self.V * np.sqrt(s / w)
-        self._bend_penalty(s, _hessian(panel, s, tangent.slopes) + pull * np.eye(len(s)))
+        self.values, self.penalty_hessian = s, _hessian(panel, s, tangent.slopes)
+        self._bend_penalty(s, self.penalty_hessian + pull * np.eye(len(s)))
         self._factorise(np.sqrt(s / w))
         row_gradient = self.G @ self.right + self.left * self.ridge_share
-        row_step = -_each(self.row_inverses, row_gradient)
+        row_step = -each_times(self.row_inverses, row_gradient)
         self.rows_gain = -inner(row_step, row_gradient) / 2
         self.gradient = self.Gt @ self.left + self.right * (slopes * w) + self._from_rows(row_step, 0.0)
         self.pull, self.normal = pull, np.zeros_like(self.right)
         if pull:  # stay on the sphere: the change in its multiplier is eliminated along with the rows
             row_normal = self.left * (s / w)
-            give = _each(self.row_inverses, row_normal)
+            give = each_times(self.row_inverses, row_normal)
             scale = math.sqrt(inner(give, row_normal))
             self.normal = (self.right * (s * w) - self._from_rows(give, 0.0)) / scale
             drift = inner(row_normal, row_step) / scale
@@ -110,7 +111,7 @@ class NewtonModel:
         gram = gram + gram.T
         bend = self.turning * gram + np.diag(self.stretching @ gram.diagonal())
         spin = self.spin * (self.V.T @ move)
-        product: Array = self._from_rows(-_each(self.row_inverses, push), sampled)
+        product: Array = self._from_rows(-each_times(self.row_inverses, push), sampled)
         product += (
             move * self.w**2 + self.right @ bend + self.V @ (self.spin * (spin - spin.T) / self.spin_norms)
         )
@@ -145,7 +146,7 @@ class Path:
 
     def __init__(self, model: NewtonModel, radius: float, accuracy: float) -> None:
         residual = -model.gradient
-        direction = _each(model.column_inverses, residual)
+        direction = each_times(model.column_inverses, residual)
         first = descent = squared = inner(residual, direction)
         self.radius = radius if radius > 0 else math.sqrt(abs(first))
         self.origin = np.zeros_like(residual)
@@ -162,7 +163,7 @@ class Path:
             if reached >= self.radius**2:
                 break
             residual = residual - t * product
-            scaled = _each(model.column_inverses, residual)
+            scaled = each_times(model.column_inverses, residual)
             beta, descent = inner(residual, scaled) / descent, inner(residual, scaled)
             along, squared = beta * (along + t * squared), descent + beta * beta * squared
             direction = scaled + beta * direction
@@ -192,7 +193,7 @@ def _hessian(panel: Panel, s: Array, gradient: Array) -> Array:
     return np.asarray(np.nan_to_num(upper + np.triu(hessian, 1).T))
 
 
-def _each(blocks: Array, rows: Array) -> Array:
+def each_times(blocks: Array, rows: Array) -> Array:
     product: Array = (blocks @ rows[..., None])[..., 0]
     return product
 

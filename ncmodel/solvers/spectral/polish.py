@@ -11,6 +11,7 @@ import numpy as np
 
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.linalg.lowrank import LowRank
+from ncmodel.solvers.spectral.glide import Glider
 from ncmodel.solvers.spectral.newton import NewtonModel, Path, solve_rows
 from ncmodel.solvers.spectral.panel import Panel, Tangent, ball_pull
 from ncmodel.solvers.spectral.pattern import Pattern
@@ -22,6 +23,8 @@ MAX_BLOCK_NUMBERS = 60_000_000  # in the rank-by-rank blocks of all rows and col
 # Otherwise a flat penalty lets a row with few entries leap while the other factor is still wrong.
 FLATTEST, CAUTION = 1e-7, 0.1
 MAX_STEPS = 40  # between two spectral steps
+# L-BFGS takes over after so many curbed steps, which clean data never needs, but leaves a new rank its first.
+CRAWLING, FIRST_STEPS = 12, 3
 ECHO = 0.4  # a new value that grows by less than this share of its neighbour's factor only echoes the others
 
 State: TypeAlias = Point[LowRank]  # one panel's piece and penalty, with the whole loss
@@ -41,6 +44,11 @@ class Share:
         entries[self.places] = own
         return entries, *self.loss(entries)
 
+    def own(self, entries: Array) -> tuple[float, Array]:
+        """The loss, and its gradient in the panel's entries."""
+        _, value, gradient = self(entries)
+        return value, gradient[self.places]
+
 
 class Task(NamedTuple):
     share: Share
@@ -57,6 +65,7 @@ class Polisher:
         self.exact_weights: Array | None = None  # its second derivatives, if they never change
         self.radius = math.nan  # of the trust region
         self.damping = 0.0  # added to the loss's curvature where its quadratic model proved poor
+        self.curbed = 0  # counts the recent steps that ended on the trust region's edge
         self.rank = 0  # at the end of the last polish
 
     def fits(self, piece: LowRank) -> bool:
@@ -119,7 +128,8 @@ class Polisher:
     def _descend(self, task: Task, state: State) -> Iterator[State | None]:
         panel, (_, room, L, tol) = self.panel, task
         least, idle, self.separable = math.inf, 0, None
-        for _ in range(MAX_STEPS):
+        glider = Glider(panel, task.share.own)
+        for taken in range(MAX_STEPS):
             tangent = Tangent.at(panel, state.x, state.gradient[panel.places])
             pull = ball_pull([tangent], room)
             residual = tangent.residual(pull)
@@ -127,12 +137,20 @@ class Polisher:
             if residual <= tol or (tangent.diagonal > L * state.x.s).any():
                 return  # in the second case, a spectral step will drop a value
             weights = self._weights(task, state)
-            flattest = max(FLATTEST * L * panel.pattern.density, CAUTION * residual / length(state.x.s))
             noise = 20 * EPS * state.magnitude
             try:
-                trial = yield from self._search(
-                    task, state, NewtonModel(panel, tangent, pull, weights, flattest), noise
-                )
+                trial, floor = None, FLATTEST * L * panel.pattern.density
+                can_glide = self.exact_weights is not None and (tangent.slopes > floor * state.x.s).all()
+                if can_glide and not pull and self.curbed >= CRAWLING and taken >= FIRST_STEPS:
+                    found = yield from glider.steps(NewtonModel(panel, tangent, 0.0, weights, floor), noise)
+                    trial = self._state(task.share, LowRank.from_factors(found.left, found.right), room)
+                    if not trial.value < state.value - noise:
+                        trial, self.curbed = None, 0
+                if trial is None:
+                    flattest = max(floor, CAUTION * residual / length(state.x.s))
+                    trial = yield from self._search(
+                        task, state, NewtonModel(panel, tangent, pull, weights, flattest), noise
+                    )
             except np.linalg.LinAlgError:
                 return
             if trial is None:
@@ -162,6 +180,7 @@ class Polisher:
         self.radius = path.radius
         for _ in range(8):
             move, predicted, size = path.step(self.radius)
+            is_curbed = size >= 0.999 * self.radius
             trial = self._trial(task.share, model, move, task.room, noise)
             gain = state.value - trial.value
             ratio = (gain - model.rows_gain + noise) / (predicted + noise) if noise else 1.0
@@ -170,6 +189,7 @@ class Polisher:
             elif ratio > 0.7:
                 self.radius = max(self.radius, 2 * size)
             if gain > -noise:
+                self.curbed = self.curbed + 1 if is_curbed else max(self.curbed - 1, 0)
                 return trial
             yield None
         self.radius = math.nan
