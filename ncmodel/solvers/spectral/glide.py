@@ -39,7 +39,8 @@ class Glider:
         self.pairs: list[tuple[Array, Array]] = []
         self.last: Array | None = None
 
-    def steps(self, model: NewtonModel, noise: float) -> Generator[None, None, Reduced]:
+    def steps(self, model: NewtonModel, room: float, noise: float) -> Generator[None, None, Reduced]:
+        """They end early at the edge of the ball, whose radius is `room`."""
         self._turn_to(model.right)
         pattern = self.panel.pattern
         pull = pattern.matrix(model.weights * pattern.sample(model.left, model.right) - model.G.data)
@@ -54,6 +55,8 @@ class Glider:
                     break
             else:
                 self.pairs = []
+                break
+            if inner(there.left.T @ there.left, there.right.T @ there.right) > room**2:
                 break
             change = there.gradient - here.gradient
             if inner(direction, change) > 0:

@@ -83,7 +83,7 @@ class Polisher:
         state = self._state(task.share, piece, task.room)
         if not settled:
             self.radius = math.nan
-        for trial in self._descend(task, state):
+        for trial in self._descend(task, state, Glider(self.panel, task.share.own)):
             yield trial
             if trial is not None:
                 misfit = length(state.gradient[self.panel.places]) ** 2 / (2 * task.L)
@@ -125,10 +125,9 @@ class Polisher:
         self.radius = radius
         return incumbent
 
-    def _descend(self, task: Task, state: State) -> Iterator[State | None]:
+    def _descend(self, task: Task, state: State, glider: Glider | None = None) -> Iterator[State | None]:
         panel, (_, room, L, tol) = self.panel, task
         least, idle, self.separable = math.inf, 0, None
-        glider = Glider(panel, task.share.own)
         for taken in range(MAX_STEPS):
             tangent = Tangent.at(panel, state.x, state.gradient[panel.places])
             pull = ball_pull([tangent], room)
@@ -141,8 +140,10 @@ class Polisher:
             try:
                 trial, floor = None, FLATTEST * L * panel.pattern.density
                 can_glide = self.exact_weights is not None and (tangent.slopes > floor * state.x.s).all()
-                if can_glide and not pull and self.curbed >= CRAWLING and taken >= FIRST_STEPS:
-                    found = yield from glider.steps(NewtonModel(panel, tangent, 0.0, weights, floor), noise)
+                if glider and can_glide and not pull and self.curbed >= CRAWLING and taken >= FIRST_STEPS:
+                    found = yield from glider.steps(
+                        NewtonModel(panel, tangent, 0.0, weights, floor), room, noise
+                    )
                     trial = self._state(task.share, LowRank.from_factors(found.left, found.right), room)
                     if not trial.value < state.value - noise:
                         trial, self.curbed = None, 0

@@ -63,6 +63,20 @@ def certified(problem, most):
     return solution
 
 
+@pytest.mark.parametrize("loss", [squares, weighted])
+@pytest.mark.parametrize("f2", [None, log_rest(2.0)], ids=["nuclear", "log"])
+def test_gliding_alone_reaches_the_certificate(loss, f2, monkeypatch):
+    monkeypatch.setattr(polish, "CRAWLING", 0)
+    monkeypatch.setattr(polish, "FIRST_STEPS", 0)
+    monkeypatch.setattr(polish.Polisher, "_search", lambda *args: iter(()))
+    _, rows, cols, data = observed((30, 45))
+    solution = certified(
+        SpectralProblem((30, 45), Sampled(rows, cols, loss(data), quadratic=True), whole((30, 45), f2, 2.0)),
+        1500,
+    )
+    assert solution.counts.prox_calls < 30
+
+
 @pytest.mark.parametrize("loss", [squares, huber, logistic, cauchy, weighted, centred])
 @pytest.mark.parametrize("penalty", ["nuclear", "log", "mcp"])
 def test_losses_and_penalties(loss, penalty):
