@@ -219,7 +219,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", metavar="NAME=FILE", help="replace a data or param by a file", **repeatable)
     add("--solver", metavar="NAME", help="a method, such as AIPP or AIP.QP, in place of the one chosen")
     add("--variant", metavar="NAME", help="fast (the default), relaxed or static")
-    add("--engine", metavar="NAME", help="an algorithm of the fast variant: quasi-newton, newton or interior")
+    add("--engine", metavar="NAME", help="an algorithm of the fast variant, such as quasi-newton or interior")
     add("--tol", type=_positive, metavar="X", help="absolute bound on the stationarity residual")
     add("--feas-tol", type=_positive, metavar="X", help="absolute bound on the constraints' residual")
     add("--max-tol", type=_positive, metavar="X", help="absolute bound on an inner maximum's residual")

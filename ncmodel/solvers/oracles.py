@@ -179,6 +179,7 @@ class OnManifold:
     normals: Array
     slopes: Array
     objective: Composite  # f and h alone
+    kinks: tuple[Array, Array] | None = None  # the slopes of h left and right of 0, where it acts on a sphere
 
 
 @dataclass(frozen=True)

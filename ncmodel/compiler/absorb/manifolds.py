@@ -36,6 +36,7 @@ class Recognised(NamedTuple):
     normals: Array
     slopes: Array
     h: ProxFunction  # without the bounds that the sets imply
+    kinks: tuple[Array, Array] | None
 
 
 def as_manifold(parts: Sequence[Part], maps: Expression, h: Assembly, layout: Layout) -> Recognised | None:
@@ -67,7 +68,7 @@ def as_manifold(parts: Sequence[Part], maps: Expression, h: Assembly, layout: La
     manifold = Manifold(merged(factors))
     rest = beside(manifold, h)
     rows = None if rest is None else rows_on(manifold, Probe(maps, layout), layout.size)
-    return None if rest is None or rows is None else Recognised(manifold, *rows, rest)
+    return None if rest is None or rows is None else Recognised(manifold, *rows, rest, kinks_on(manifold, h))
 
 
 def is_curved_equality(part: Part) -> bool:
@@ -179,13 +180,13 @@ def merged(factors: Sequence[Spheres | Frames]) -> list[Spheres | Frames]:
 
 
 def beside(manifold: Manifold, h: Assembly) -> ProxFunction | None:
-    """h, if on the sets it has only bounds that they imply, or signs that a sphere's projection keeps."""
+    """h, if on the sets it has only bounds that they imply, or signs and kinks at a sphere's centre."""
     rest = copy.copy(h)
     rest.fields = {name: array.copy() for name, array in h.fields.items()}
     for factor in manifold.factors:
         entries = factor.entries
         is_tied = h.mirror is not None and (h.mirror[entries] != entries).any()
-        if is_tied or h.owners(entries) or not h.separable(entries.ravel()).is_indicator:
+        if is_tied or h.owners(entries):
             return None
         for name, sign in (("lower", -1.0), ("upper", 1.0)):
             if name in h.fields:
@@ -193,7 +194,23 @@ def beside(manifold: Manifold, h: Assembly) -> ProxFunction | None:
                 if not ((room >= factor.radii) | ((room == 0) & isinstance(factor, Spheres))).all():
                     return None
                 rest.fields[name][entries[room > 0]] = sign * np.inf
+        own = rest.separable(entries.ravel())
+        if not (
+            own.is_indicator
+            or (own.is_homogeneous and isinstance(factor, Spheres) and not factor.centers.any())
+        ):
+            return None
     return rest.function()
+
+
+def kinks_on(manifold: Manifold, h: Assembly) -> tuple[Array, Array] | None:
+    """The slopes of h to the left and to the right of 0 in the sets' entries, and 0 in the others."""
+    if "left" not in h.fields:
+        return None
+    left, right = (
+        manifold.filled(np.zeros(h.size), manifold.split(h.field(name))) for name in ("left", "right")
+    )
+    return (left, right) if left.any() or right.any() else None
 
 
 def rows_on(manifold: Manifold, probe: Probe, size: int) -> tuple[Array, Array] | None:

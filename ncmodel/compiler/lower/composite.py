@@ -120,7 +120,7 @@ class CompositeForm(Lowered):
             symmetrize=layout.symmetrize,
             hessian_product=oracle.hessian_product,
         )
-        return OnManifold(found.manifold, found.normals, found.slopes, objective)
+        return OnManifold(found.manifold, found.normals, found.slopes, objective, found.kinks)
 
     def coupling(self, group: Group, rows: slice) -> Coupling:
         affine, domain, layout = group.argument.degree <= 1, self.domain, self.layout

@@ -4,6 +4,9 @@
 
 which has no constraint. Every iterate P(y) is on the sets. As P'(y) maps y - P(y) to 0, F is stationary only
 where y = P(y), for any tether > 0, and there its gradient and Hessian along the sets are the Riemannian ones.
+
+A penalty k in h, such as l1, may act on a sphere around 0. P keeps signs, so the prox of k gives P(y) its
+zeros. F then also holds k(P(y)) - k(y), whose kink vanishes on the sphere.
 """
 
 from __future__ import annotations
@@ -38,15 +41,21 @@ class Pulled:
         self.offset = y - self.projection.point
         self.slack = tether / 2 * inner(self.offset, self.offset)
         self.value = math.inf if self.at is None else self.at.value + self.slack
+        self.kink = None if sets.kinks is None else sets.kinks[0] * (y < 0) + sets.kinks[1] * (y > 0)
+        if self.kink is not None:
+            self.value -= inner(self.kink, self.offset)
 
     @cached_property
     def slope(self) -> Array:
-        """Of f, at P(y)."""
-        return np.full(self.y.size, math.nan) if self.at is None else self.at.pullback(1.0, None)
+        """Of f + k, at P(y)."""
+        slope = np.full(self.y.size, math.nan) if self.at is None else self.at.pullback(1.0, None)
+        return slope if self.kink is None else slope + self.kink
 
     def pullback(self, weight: float, multipliers: Array | None) -> Array:
         gradient = self.projection.slope(self.slope)
         gradient += self.tether * self.offset
+        if self.kink is not None:
+            gradient -= self.kink
         if weight != 1:
             gradient *= weight
         return gradient
@@ -192,7 +201,7 @@ def certified(run: Run[Composite], pullback: Pullback, found: Iterate, shown: It
     x = problem.h.project(Projection(sets.manifold, shown.x).point)
     at = problem.evaluate(x)
     run.counts.gradient_calls += 2
-    forces = sets.manifold.coordinates(x, at.pullback(1.0, None))
+    forces = sets.manifold.coordinates(x, Pulled(sets, x, 0.0).slope)
     multipliers = -sets.slopes * (forces / np.bincount(sets.normals, sets.slopes**2))[sets.normals]
     gradient = at.pullback(1.0, multipliers)
     subgradient, value = found.subgradient, problem.h.value(x)

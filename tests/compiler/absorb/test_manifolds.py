@@ -121,6 +121,17 @@ def test_signs_on_the_sphere_and_a_penalty_beside_it():
     np.testing.assert_allclose(signs.dual_value, (-b).clip(0), atol=1e-6)
 
 
+def test_l1_on_unit_rows_gives_exact_zeros():
+    X, weight = nc.Variable(C.shape), 0.9 * np.abs(C).max(axis=1).min()
+    unit = nc.norm(X, 2, axis=1) == 1
+    problem = nc.Problem(nc.minimize(weight * nc.norm1(X) - nc.sum(C * X)), [unit])
+    problem.solve()
+    shrunk = C - C.clip(-weight, weight)
+    assert roles(problem) == {"absorbed"} and problem.status == "stationary"
+    assert np.array_equal(X.value == 0, shrunk == 0)
+    np.testing.assert_allclose(X.value * unit.dual_value[:, None], shrunk, atol=1e-6)
+
+
 def test_a_stopped_solve_is_on_the_set_and_a_given_tolerance_is_met():
     X = nc.Variable((N, K))
     problem = nc.Problem(nc.minimize(nc.sum_squares(A @ X - B)), [X.T @ X == EYE])
