@@ -46,24 +46,21 @@ class ConcaveMean(RowReduction):
 
 
 class GeoMean(ConcaveMean):
-    """prod(row**weights). The positive weights have rows that add up to 1, and are used in rotation."""
+    """prod(row**weights), for positive weights that add up to 1."""
 
     def __init__(self, rows: Expression, shape: Shape, weights: Array) -> None:
         self.weights = weights
         super().__init__(rows, shape)
 
     def settings(self) -> Hashable:
-        return self.weights.shape, self.weights.tobytes()
-
-    def weights_of(self, shape: Shape) -> Array:
-        return self.weights if len(self.weights) in (1, shape[0]) else np.resize(self.weights, shape)
+        return self.weights.tobytes()
 
     def reduce(self, rows: Array) -> Array:
-        value: Array = np.exp((np.log(rows) * self.weights_of(rows.shape)).sum(axis=1))
+        value: Array = np.exp((np.log(rows) * self.weights).sum(axis=1))
         return value
 
     def gradients(self, rows: Array, values: Array) -> Array:
-        gradients: Array = self.weights_of(rows.shape) * (values / rows)
+        gradients: Array = self.weights * (values / rows)
         return gradients
 
     def row_hessians(self, rows: Array, values: Array, gradients: Array) -> tuple[Array, Array] | None:
@@ -71,7 +68,7 @@ class GeoMean(ConcaveMean):
 
     def definition(self) -> Expression:
         (rows,) = self.args
-        return reshaped(exp(Sum(log(rows) * self.weights_of(rows.shape), (1,))), self.shape)
+        return reshaped(exp(Sum(log(rows) * self.weights, (1,))), self.shape)
 
 
 class PowerSum(ConcaveMean):
@@ -138,7 +135,7 @@ def geo_mean(x: Expression, p: Any = None, *, axis: Any = None, keepdims: bool =
     if weights.min() < 0 or not 0 < weights.sum() < math.inf:
         raise DomainError(f"The weights of geo_mean are finite, >= 0 and not all 0, unlike {text(p)}.", x)
     used = np.flatnonzero(weights)
-    return GeoMean(rows if used.size == count else rows[:, used], shape, weights.take([used]) / weights.sum())
+    return GeoMean(rows if used.size == count else rows[:, used], shape, weights.take(used) / weights.sum())
 
 
 @atom()

@@ -9,9 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.atoms.cones import SOC, ExpCone, PowCone3D, Power
-from ncmodel.atoms.elementwise import rel_entr
-from ncmodel.atoms.layout import reshape
+from ncmodel.atoms.cones import SOC, Curved, ExpCone, PowCone3D
+from ncmodel.atoms.layout import hstack, reshape
 from ncmodel.cvxpy.carrier import Carrier, kind_of, refusal
 from ncmodel.cvxpy.leaves import matrices_of
 from ncmodel.expressions.constraints import Constraint
@@ -50,8 +49,8 @@ def second_order(c: Carrier, e: cp.Constraint, t: Expression, X: Expression) -> 
 def power_of_many(c: Carrier, e: cp.Constraint, W: Expression, z: Expression) -> Carried:
     alpha = c.setting(e.alpha)
     W, alpha = (W.T, alpha.T) if e.axis == 0 else (W, alpha)
-    shape = z.size, W.size // z.size
-    return Carried([Power(reshape(W, shape), z, alpha.reshape(shape))], by_columns)
+    cells = hstack([reshape(W, (z.size, -1)), reshape(z, (-1, 1))])
+    return Carried([Curved(cells, alpha.reshape(z.size, -1))], by_columns)
 
 
 CONSTRAINTS: dict[str, Callable[..., Carried]] = {
@@ -66,7 +65,7 @@ CONSTRAINTS: dict[str, Callable[..., Carried]] = {
     "PowCone3D": lambda c, e, *args: Carried([PowCone3D(*args, c.setting(e.alpha))], by_columns),
     "PowConeND": power_of_many,
     # CVXPY approximates this cone by quadrature, and gives it no dual.
-    "RelEntrConeQuad": lambda c, e, x, y, z: Carried([rel_entr(x, y) <= z, x >= 0, y >= 0]),
+    "RelEntrConeQuad": lambda c, e, x, y, z: Carried([ExpCone(-z, x, y)]),
 }
 CONSTRAINTS["PowCone3DApprox"] = CONSTRAINTS["PowCone3D"]
 

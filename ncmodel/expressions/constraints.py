@@ -25,8 +25,6 @@ from ncmodel.spellings import CONSTRAINT, explains
 class Constraint:
     """`lhs relation rhs`. The Lagrangian adds dual_value * (smaller - larger)."""
 
-    implied: tuple[Constraint, ...] = ()  # the bounds that a cone brings with it
-
     def __init__(self, relation: str, lhs: Any, rhs: Any, warn: bool = True) -> None:
         self.relation, self.lhs, self.rhs = relation, as_expression(lhs), as_expression(rhs)
         self.written = Written(relation, (self.lhs, self.rhs), {})
@@ -78,7 +76,7 @@ class Constraint:
             self.tagged.set_dual(dual)
 
     def set_normals(self, normals: Array) -> None:
-        """The multiplier of the rows in norm(rows) <= t, which is part of a cone's dual."""
+        """The multiplier of the rows in norm(rows) <= t or in a cone, which is part of a cone's dual."""
 
     def __bool__(self) -> bool:
         raise UsageError(

@@ -44,8 +44,9 @@ def test_the_dual_at_the_apex_has_its_direction(count, width):
 
 
 def test_a_negative_argument_is_a_violation():
-    x = nc.Variable(value=-0.5)
-    assert nc.ExpCone(0, x, 1).violation() == nc.PowCone3D(1, x, 0, 0.5).violation() == 0.5
+    x = nc.Variable(2, value=[-0.5, 0.5])
+    for cone in (nc.ExpCone(0, x, 1), nc.PowCone3D(1, x, 0, 0.5)):
+        assert 0.3 < cone.violation()[0] < 0.7 and cone.violation()[1] == 0
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import Combination, combine, expand
+from ncmodel.atoms.cones import ConeGap
 from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.layout import Concatenate, Reshape, as_rows, joined, reshaped
 from ncmodel.atoms.maxima import Max
@@ -124,6 +125,11 @@ class Translator:
         if isinstance(node, Sum) and isinstance(node.args[0], Abs) and node.size > 1 and is_radius(bound):
             rows = as_rows(self.lifter.with_smooth_arguments(node.args[0], where).args[0], node.axes)[0]
             self.add_ball(rows, bound, 1.0, report)
+            return True
+        if isinstance(node, ConeGap) and not (bound.degree or np.any(bound.value)):
+            shape, rows = node.cone(), self.lifter.smoothed(node.args[0], 0, where)
+            prices = self.with_normals(node.size, 0, lambda p: report(-p.reshape(rows.shape) @ shape.axis))
+            self.add(shape, rows, prices)
             return True
         if not isinstance(node, Kink):
             return False

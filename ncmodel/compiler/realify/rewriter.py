@@ -139,8 +139,6 @@ class Rewriter:
         if stated not in self.twins:
             has_complex = stated.lhs.has_complex or stated.rhs.has_complex
             self.twins[stated] = self.of_constraint(stated) if has_complex else stated
-            if has_complex:
-                self.twins[stated].implied = tuple(map(self.constraint, stated.implied))
         return self.twins[stated]
 
     def of_constraint(self, stated: Constraint) -> Constraint:

@@ -27,8 +27,7 @@ class Source:
     """A problem as written, with all that does not depend on its parameters worked out once."""
 
     def __init__(self, objective: Expression, sign: float, constraints: Sequence[Constraint]) -> None:
-        implied = [bound for c in constraints for bound in c.implied]  # first: a cone's dual needs theirs
-        objective, constraints = batch(*roll(objective, list(dict.fromkeys([*implied, *constraints]))))
+        objective, constraints = batch(*roll(objective, list(dict.fromkeys(constraints))))
         self.terms = additive_terms(objective, sign)
         roots = [objective, *(side for constraint in constraints for side in constraint.args)]
         self.nodes = walk(roots)

@@ -35,12 +35,17 @@ class Scaling(ABC):
     def decay(self, d: Array) -> float:
         """One over the longest step from lam along d that stays in the cones; at most 0 if all do."""
 
+    def dual_decay(self, d: Array) -> float:
+        """The same for w, in the dual cones."""
+        return self.decay(d)
+
 
 class Cone(ABC):
     count: int
     width: int  # of a vector
     order: int  # the number of products whose sum is <s, w>
     identity: Array
+    is_symmetric = True
 
     @abstractmethod
     def least(self, v: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.proximal.common import Numbers
+from ncmodel.proximal.curved_cones import CurvedCone
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Draft:
         self.rows = 0
         self.entries: list[tuple[Array, Terms]] = []  # rows, and what is added to each
         self.cones: dict[tuple[bool, int], list[Array]] = {}  # the rows, by (is semidefinite, order or width)
+        self.curved: list[tuple[CurvedCone, Array]] = []  # exponential and power cones, with their rows
         self.edges: list[tuple[Array, Array]] = []  # slacks that must equal their rows at every point
 
     def variables(

@@ -22,6 +22,7 @@ from ncmodel.proximal import (
     Transformed,
 )
 from ncmodel.proximal.common import Numbers
+from ncmodel.proximal.curved_cones import CurvedCone
 from ncmodel.solvers.fast.interior.draft import Draft, Sum, Terms
 
 Cost = list[Terms]  # the sum of all their entries
@@ -44,6 +45,9 @@ def encode(draft: Draft, function: ProxFunction, u: Terms) -> Cost:
     if isinstance(function, SecondOrderCone):
         grid = u.reshape(function.rows, -1)
         norm_below(draft, grid[:, 1:], grid[:, 0])
+        return []
+    if isinstance(function, CurvedCone) and function.columns <= LARGEST_MATRIX:
+        draft.curved.append((function, draft.equations(u.shape, [u])))
         return []
     if isinstance(function, Epigraph):
         squares = len(draft.squares)

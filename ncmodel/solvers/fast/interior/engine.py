@@ -109,7 +109,7 @@ class Interior:
         is_quadratic = problem.quadratic and all(each.affine for each in problem.couplings)
         is_linear = is_quadratic and not (program.hessian.rows.size or program.factors.rows.size)
         is_convex = is_linear or problem.convex()
-        if is_convex and is_quadratic:
+        if is_convex and is_quadratic and all(cone.is_symmetric for cone in program.cones):
             starts.equilibrate(program, program(program.lifted(x, None)))
             newton.read_bounds()
             method = PredictorCorrector(

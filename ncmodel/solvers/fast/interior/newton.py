@@ -196,7 +196,7 @@ class Newton:
             raise Breakdown
         for scaling, at, width in self.scalings:
             primal = max(primal, scaling.decay(scaling.primal(step.s[at].reshape(-1, width))))
-            dual = max(dual, scaling.decay(scaling.dual(step.w[at].reshape(-1, width))))
+            dual = max(dual, scaling.dual_decay(scaling.dual(step.w[at].reshape(-1, width))))
         return share / max(primal, share), share / max(dual, share)
 
     def predicted_mu(self, predictor: State) -> float:

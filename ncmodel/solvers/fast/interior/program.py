@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array
 from ncmodel.linalg.patterns import Pattern, entries_of, joined_indices, merged, pattern_of, spread, totals
 from ncmodel.solvers.fast.interior.cones import Cone, SecondOrder, Semidefinite
+from ncmodel.solvers.fast.interior.curved_cones import barrier_for
 from ncmodel.solvers.fast.interior.draft import Draft, Terms
 from ncmodel.solvers.fast.interior.encode import Unsupported, encode
 from ncmodel.solvers.oracles import Composite, Derivatives, Expansion, HessianParts
@@ -186,10 +187,11 @@ class Standard(Program):
             (Semidefinite if is_matrix else SecondOrder)(len(rows), size)
             for (is_matrix, size), rows in batches.items()
         ]
-        conic, numbers = (
-            joined_indices([rows.ravel() for rows in batches.values()]),
-            np.ones(self.draft.rows, np.intp),
+        self.cones = [*self.cones, *(barrier_for(shape) for shape, _ in self.draft.curved)]
+        conic = joined_indices(
+            [rows.ravel() for rows in (*batches.values(), *(r for _, r in self.draft.curved))]
         )
+        numbers = np.ones(self.draft.rows, np.intp)
         self.equalities, numbers[conic] = self.draft.rows - conic.size, 0
         numbers = np.cumsum(numbers) - 1
         numbers[conic] = np.arange(self.equalities, self.draft.rows)
