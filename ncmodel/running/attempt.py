@@ -29,6 +29,7 @@ from ncmodel.running.search.ties import TieSearch
 from ncmodel.running.settings import Settings
 from ncmodel.running.trail import Footprint, extended, predicted
 from ncmodel.solvers.driver import Limits, Progress, Solution
+from ncmodel.solvers.memory import Memory
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Counts, Iterate, Run, Status
 
@@ -40,7 +41,7 @@ class Warm:
     key: Any = None  # the solver, the variant and the model's signature
     auxiliaries: list[Array] = field(default_factory=list)
     multipliers: Array | None = None
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     trail: list[Footprint] = field(default_factory=list)
 
 
@@ -49,7 +50,7 @@ class Attempt:
     number: int
     solution: Solution
     value: float  # the true objective, to be minimised
-    memory: dict[str, Any]
+    memory: Memory
 
 
 @dataclass
@@ -90,7 +91,7 @@ class Job:
         runner = Runner(self.solver, self.variant, run, limits, true_value)
         best = TieSearch(runner, lowered).run(lowered.point(Iterate(run.start, math.nan)), run)
         if best.choice is not None:  # its multipliers belong to another branch than the next solve's first
-            best.solution.iterate.multipliers, run.memory = None, {}
+            best.solution.iterate.multipliers, run.memory = None, Memory()
         return runner.summed_up(best)
 
     def look_ahead(self, run: Run[Any], trail: list[Footprint]) -> None:

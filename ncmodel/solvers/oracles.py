@@ -151,6 +151,9 @@ class FewSquares:
     evaluate: Callable[[Array], Linearization]  # `value` is the rest, and `maps` is r
     weights: Array
     matrix: Any  # the Jacobian of r, dense or sparse
+    hessian_product: Callable[[Array, float, Array | None], Callable[[Array], Array]] | None = (
+        None  # as below
+    )
 
 
 class LinearModel(Protocol):
@@ -205,7 +208,7 @@ class Composite:
     convex: Callable[[], bool] = lambda: False  # whether the whole problem is proved convex; may be slow
     # The same problem in the entries `index` alone, the others being 0, where that is cheaper to evaluate.
     restrict: Callable[[Array], Composite] | None = None
-    # If the objective is a sum of functions of affine maps: those maps as one dense matrix. May be slow.
+    # The affine maps under the terms of f, as one dense matrix. It is accepted, but no engine reads it.
     design: Callable[[], Array | None] = lambda: None
     few_squares: Callable[[], FewSquares | None] = lambda: None  # only with nothing coupled; may be slow
     entry_name: Callable[[int], str] = lambda index: f"x[{index}]"

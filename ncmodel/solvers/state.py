@@ -10,6 +10,7 @@ from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from ncmodel.arrays import Array
 from ncmodel.errors import SolverError
+from ncmodel.solvers.memory import Memory
 
 Status: TypeAlias = Literal[
     "converged", "user_limit", "stalled", "infeasible", "locally_infeasible", "unbounded"
@@ -73,7 +74,7 @@ class Run(Generic[ProblemT]):
     seed: int = 0
     start_is_given: bool = True  # false when the compiler chose the start
     multipliers: Array | None = None  # of the last solve
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     counts: Counts = field(default_factory=Counts)
     engine: str | None = None  # the one that the user asks for
     running: str = ""  # the engine that takes the steps now; the method keeps it true

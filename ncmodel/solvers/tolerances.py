@@ -13,12 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import RELATIVE as RELATIVE
 from ncmodel.solvers.state import Run, Tolerances
 
 NAMES = ("tol", "feas_tol", "max_tol")
+SIZES = Slot[dict[str, float]]("sizes")  # at the first start, for each of those names
 SMALL_VIOLATION = 1e-6  # users compare a violation with 1, however large the terms are
 SECANT = (
     1e-4  # the share of x over which the gradient is differenced; a jump in it then counts 1e-3 of itself
@@ -158,15 +160,15 @@ def set_defaults(run: Run[Composite], known: tuple[Array, Linearization, Array] 
     wanted = [name for name in NAMES if name in tolerances.automatic]
     kinds = {coupling.kind for coupling in problem.couplings}
     applies = {"tol": True, "feas_tol": bool(kinds - {"max"}), "max_tol": "max" in kinds or problem.saddles}
-    if "sizes" not in run.memory and any(applies[name] for name in wanted):
+    if SIZES not in run.memory and any(applies[name] for name in wanted):
         if known is None:
             x = problem.h.project(np.asarray(run.start, float))
             at = problem.evaluate(x)
             known = x, at, at.pullback(1.0, None)
             run.counts.gradient_calls += 1
-        run.memory["sizes"] = _sizes(run, *known)
+        run.memory[SIZES] = _sizes(run, *known)
     for name in wanted:
-        setattr(tolerances, name, RELATIVE * run.memory["sizes"][name] if applies[name] else 0.0)
+        setattr(tolerances, name, RELATIVE * run.memory[SIZES][name] if applies[name] else 0.0)
 
 
 def term_sizes(x: Array, at: Linearization, constants: float = 1.0) -> Array:

@@ -18,7 +18,6 @@ from ncmodel.compiler.curvature import Bound
 from ncmodel.compiler.curvature.constants import constants
 from ncmodel.compiler.curvature.verdict import part_is_convex
 from ncmodel.compiler.derivatives.affine import affine_matrix
-from ncmodel.compiler.derivatives.design import design_matrix
 from ncmodel.compiler.lower.domains import Edges, with_domains
 from ncmodel.compiler.lower.facts import facts
 from ncmodel.compiler.lower.form import Features, Lowered
@@ -61,7 +60,7 @@ class CompositeForm(Lowered):
         arguments = [(group.parts[0], group.argument) for group in self.groups]
         self.oracle = RememberingOracle(self.smooth, maps, self.layout, memo)
         # No closure holds self: a cycle would keep the arrays of each parameter value until a collection.
-        smooth, layout, domain, groups = self.smooth, self.layout, self.domain, self.groups
+        smooth, layout, domain = self.smooth, self.layout, self.domain
         self.problem = Composite(
             self.oracle,
             self.h,
@@ -71,7 +70,6 @@ class CompositeForm(Lowered):
             least_squares=functools.cache(lambda: least_squares(smooth, layout)),
             convex=self.convexity,
             restrict=None if couplings or saddles else restriction(smooth, self.h, layout, memo),
-            design=lambda: design_matrix(smooth, groups, layout),
             few_squares=functools.cache(lambda: None if rows or saddles else few_squares(smooth, layout)),
             entry_name=self.layout.entry_name,
             symmetrize=self.layout.symmetrize,

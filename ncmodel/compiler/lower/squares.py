@@ -68,6 +68,5 @@ def few_squares(smooth: Expression, layout: Layout) -> FewSquares | None:
         return None
     stacked, weights = _stacked(squares)
     matrix = affine_matrix(stacked, layout)
-    return (
-        None if matrix is None else FewSquares(Oracle(weighted_sum(rest), stacked, layout), weights, matrix)
-    )
+    oracle = Oracle(weighted_sum(rest), stacked, layout)
+    return None if matrix is None else FewSquares(oracle, weights, matrix, oracle.hessian_product)

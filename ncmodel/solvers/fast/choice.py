@@ -17,7 +17,7 @@ from ncmodel.errors import SolverError
 from ncmodel.proximal import Blocks, OnEigenvalues, OnSingularValues, ProxFunction
 from ncmodel.solvers.fast import engines, on_manifold, splitting, uncoupled
 from ncmodel.solvers.fast.interior.encode import Unsupported
-from ncmodel.solvers.fast.interior.engine import Handover, Interior
+from ncmodel.solvers.fast.interior.engine import LAST_STATE, Handover, Interior
 from ncmodel.solvers.fast.interior.progress import Ending
 from ncmodel.solvers.oracles import Composite, Work
 from ncmodel.solvers.state import Choice, Iterate, Outcome, Run, Steps
@@ -129,7 +129,7 @@ def steps(run: Run[Composite], hold_multipliers: bool) -> Steps:
     run.running = first_engine(problem, run.engine, hold_multipliers).engine
     if run.running == "splitting" and (outcome := (yield from splitting.steps(run))) is not None:
         return outcome
-    if run.running == "interior" or (is_free and "interior" in run.memory):
+    if run.running == "interior" or (is_free and LAST_STATE in run.memory):
         found = yield from interior_solve(run)
         return found if isinstance(found, Outcome) else (yield from after_interior(run, found, is_free))
     if not is_free:
@@ -182,10 +182,10 @@ def interior_solve(run: Run[Composite]) -> Generator[Iterate, None, Outcome | Ha
     problem, interior = run.problem, interior_for(run.problem)
     if isinstance(interior, str):  # the memory is that of other parameter values
         return (yield from engines.steps(run, False))
-    run.running, was_warm = "interior", "interior" in run.memory
+    run.running, was_warm = "interior", LAST_STATE in run.memory
     found = yield from interior.steps(run)
     if isinstance(found, Handover):
-        run.memory.pop("interior", None)
+        run.memory.pop(LAST_STATE)
         return (yield from interior_solve(run)) if was_warm else found
     is_on_edge = found.multipliers is not None and found.multipliers[problem.rows :].any()
     if is_on_edge or interior.problem.h is not problem.h:

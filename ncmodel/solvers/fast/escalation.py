@@ -6,19 +6,22 @@ Each remedy is taken once the steps so far have cost about as much as it will.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.errors import SolverError
 from ncmodel.solvers import moves
-from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.fast.newton.colouring import MOST_ENTRIES, OutOfReach
-from ncmodel.solvers.fast.newton.costs import DENSE_RATE, factor_cost, product_cost
-from ncmodel.solvers.fast.newton.second_order import hessian_diagonal, hessian_times, local_units
+from ncmodel.solvers.fast.newton.costs import factor_cost, planning_cost
+from ncmodel.solvers.fast.newton.second_order import hessian_diagonal, hessian_product
 from ncmodel.solvers.fast.newton.semismooth import NewtonCore
+from ncmodel.solvers.fast.scaling import units as scaling
+from ncmodel.solvers.fast.scaling.hessian_rows import evening_factors
+from ncmodel.solvers.hessians import DENSE_RATE, product_cost
 from ncmodel.solvers.oracles import LeastSquares
 
 NEWTON_STEPS = 20  # that a solve is expected to need
@@ -27,14 +30,14 @@ NEWTON_AFTER = 50
 
 
 class Escalation:
-    def __init__(self, sub: Subproblem, second_order: bool) -> None:
-        """`second_order` asks for Newton's method at once, where it can be had."""
-        second_order = sub.run.engine == "newton" or second_order
-        self.sub, self.steps, self._is_eager = sub, 0, second_order
+    def __init__(self, sub: Subproblem, head_start: float) -> None:
+        """`head_start` counts as steps already taken. If it is infinite, Newton's method runs at once."""
+        self.sub, self.steps = sub, 0
+        self._head_start = math.inf if sub.run.engine == "newton" else head_start
         self._rescale_at: float = RESCALE_AFTER if sub.point.x.size > scaling.SMALL else math.inf
-        self._newton_at: float = 0 if second_order else NEWTON_AFTER
-        if sub.run.engine == "quasi-newton":
-            self._newton_at = math.inf
+        self._newton_at = (
+            math.inf if sub.run.engine == "quasi-newton" else max(NEWTON_AFTER - self._head_start, 0)
+        )
         self._plan = self._towards_newton()
         self.second_order = False
 
@@ -49,11 +52,15 @@ class Escalation:
             return self.rescale()
         while self.steps >= self._newton_at:
             try:
-                self._newton_at = next(self._plan, math.inf)
+                due = next(self._plan, math.inf)
             except OutOfReach:
-                self._newton_at = math.inf
-            if self._is_eager and self._newton_at < math.inf:
-                self._newton_at = 0
+                due = math.inf
+            self._newton_at = due if due == math.inf else due - self._head_start
+        if self.sub.run.engine == "newton" and not self.second_order:
+            raise SolverError(
+                "Newton's method cannot take this model: a prox or a maximum has no Jacobian, or a matrix "
+                "would not fit in memory. Leave the engine to the solver."
+            )
         return self.second_order
 
     def _towards_newton(self) -> Iterator[float]:
@@ -80,6 +87,8 @@ class Escalation:
         fit = self._fit()
         if fit is None and (size <= 10 or hessian_diagonal(sub, sub.point) is None):
             reading += size / 2
+        if reading and (work := problem.work()) is not None:  # the matrices are planned once, and not read
+            reading = planning_cost(work) / (step + work.gradient)
         yield reading
         core, scale = NewtonCore(sub, fit), sub.lagrangian.scale
         core.move_to(sub.point)
@@ -88,9 +97,9 @@ class Escalation:
             price = NEWTON_STEPS * ((newton + factor) / step + core.jacobians.cost() / 3)
             if sub.walls.are_suspected():  # quasi-Newton steps get nowhere near them
                 price /= 5
-            if self.steps >= price or (self._is_eager and price < math.inf):
+            if self.steps + self._head_start >= price and price < math.inf:
                 break
-            yield min(price, 2 * self.steps + 1) if price < math.inf else price
+            yield min(price, 2 * self.steps + 1 + self._head_start) if price < math.inf else price
         if sub.lagrangian.scale is not scale:
             core = NewtonCore(sub, fit)
         core.take_over(is_dense)
@@ -126,40 +135,27 @@ class Escalation:
         return fit if fit is not None and fit.whole else None
 
     def rescale(self) -> bool:
-        """Even out the diagonal of the Hessian, as far as products with random vectors reveal it."""
-        sub, point = self.sub, self.sub.point
-        problem = sub.problem
+        """Whether the variables have new scales."""
+        sub, problem = self.sub, self.sub.problem
         usable = problem.h.separable()
         if np.count_nonzero(usable) < 2 or problem.saddles:
             return False
-        factor = np.ones(point.x.size)
-        for sweep in range(5):  # each takes the square root of the imbalance that is left
-            squares = sum(
-                self._curvature_times(factor * sub.rng.standard_normal(factor.size)) ** 2
-                for _ in range(4 if sweep == 0 else 8)
-            )
-            sizes = factor * np.sqrt(squares)
-            live = usable & (sizes > 0)
-            if not live.any():
-                return False
-            low, middle, high = np.quantile(sizes[live], [0.05, 0.5, 0.95])
-            if high < (20 if sweep == 0 else 5) * low and sizes[live].max() < 30 * middle:
-                break
-            factor[live] /= np.sqrt((sizes[live] / middle).clip(1e-6, 1e6))
-        if (factor == 1).all():
-            return False
-        sub.rescale(scaling.admissible(problem, sub.lagrangian.to_user(factor)))
-        return True
+        factor = evening_factors(self._curvature(), usable, sub.rng)
+        if factor is not None:
+            sub.rescale(scaling.admissible(problem, sub.lagrangian.to_user(factor)))
+        return factor is not None
 
-    def _curvature_times(self, d: Array) -> Any:
-        """As if every row were active."""
-        sub, point = self.sub, self.sub.point
-        product = hessian_times(sub, point, d, local_units(sub, point))
-        if sub.problem.couplings:
-            to_user, at = sub.lagrangian.to_user, point.detail.at
+    def _curvature(self) -> Callable[[Array], Array]:
+        """The product with the subproblem's Hessian, as if every row were active."""
+        sub, at = self.sub, self.sub.point.detail.at
+        of_lagrangian, to_user = hessian_product(sub, sub.point), sub.lagrangian.to_user
+
+        def times(d: Array) -> Array:
             moved = np.array(at.pushforward(moves.tied(sub.problem, to_user(d))))
             for each in sub.lagrangian.envelopes:
                 moved[each.rows] *= each.penalty
-            product = product + to_user(at.pullback(0.0, moved))
             sub.run.counts.gradient_calls += 1
-        return product
+            product: Array = of_lagrangian(d) + to_user(at.pullback(0.0, moved))
+            return product
+
+        return times if sub.problem.couplings else of_lagrangian

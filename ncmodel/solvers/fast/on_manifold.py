@@ -22,12 +22,14 @@ from ncmodel.arrays import Array, inner, length
 from ncmodel.errors import DomainError
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.solvers.manifolds import Projection
+from ncmodel.solvers.memory import Memory, Slot
 from ncmodel.solvers.oracles import Composite, OnManifold
 from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, shown_as
 from ncmodel.solvers.tolerances import tolerances_at
 
 ROUNDS = 4  # of solving, until the certificate holds for f itself
 NO_MAPS = np.empty(0)
+INNER, TETHER = Slot[Memory]("manifold"), Slot[float]("tether")
 
 
 class Pulled:
@@ -103,11 +105,11 @@ def unconstrained(run: Run[Composite]) -> tuple[Run[Composite], Pullback]:
     """The run on F + h, from a start on the sets."""
     sets, rng = run.problem.on_manifold, np.random.default_rng(run.seed)
     assert sets is not None
-    x, memory = first_point(run, sets, rng), run.memory.setdefault("manifold", {})
-    if "tether" not in memory:
-        memory["tether"] = typical_curvature(sets, x, rng)  # so it adds no new scale to the Hessian
+    x, memory = first_point(run, sets, rng), run.memory.setdefault(INNER, Memory())
+    if TETHER not in memory:
+        memory[TETHER] = typical_curvature(sets, x, rng)  # so it adds no new scale to the Hessian
         run.counts.gradient_calls += 2
-    pullback = Pullback(sets, memory["tether"])
+    pullback = Pullback(sets, memory[TETHER])
     problem = replace(sets.objective, evaluate=pullback, hessian_product=pullback.hessian_product)
     tolerances = replace(run.tolerances)
     return replace(

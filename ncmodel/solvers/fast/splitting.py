@@ -20,6 +20,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal import Blocks, OnSingularValues, ProxFunction, Transformed
+from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import Iterate, Outcome, Run
@@ -35,6 +36,8 @@ NEEDS = (
     f"it needs a function of the singular values of a matrix with {LEAST_ENTRIES} entries or more in h, "
     "no curved smooth term, and other terms or constraints on entries of the variables or on their sum"
 )
+
+PENALTY = Slot[float]("splitting")
 
 
 class Block(NamedTuple):
@@ -95,7 +98,7 @@ def steps(run: Run[Composite]) -> Generator[Iterate, None, Outcome | None]:
     at = problem.evaluate(x)
     slope = at.pullback(1.0, None)
     size, gaps, is_measured = max(length(at.maps), length(at.pushforward(x))), list[float](), False
-    p, penalty = run.multipliers, run.memory.pop("splitting", None)
+    p, penalty = run.multipliers, run.memory.pop(PENALTY)
     if p is None or penalty is None:
         p, penalty = np.zeros(problem.rows), first_penalty(problem, blocks, size, slope)
     linear, z = slope if slope.any() else None, at.maps
@@ -133,7 +136,7 @@ def steps(run: Run[Composite]) -> Generator[Iterate, None, Outcome | None]:
             vars(tolerances).update(vars(tolerances_at(run, x, p, value)))
             is_measured = True
             if tolerances.met_by(iterate):
-                run.memory["splitting"] = penalty
+                run.memory[PENALTY] = penalty
                 return Outcome(iterate, "converged")
         yield iterate
         if is_slow(gaps):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
-from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
+from ncmodel.solvers.fast.scaling import units as scaling
 from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.tolerances import RELATIVE, SMALL_VIOLATION, Scale, term_sizes
 

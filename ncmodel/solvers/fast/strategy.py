@@ -1,4 +1,4 @@
-"""Around the multiplier loop: the start, restarts, a second look at the answer, and the verdict."""
+"""Around the multiplier loop: the start, the first penalties, and other starts if those fail."""
 
 from __future__ import annotations
 
@@ -11,55 +11,50 @@ import numpy as np
 from ncmodel.arrays import Array, inner, length
 from ncmodel.errors import DomainError
 from ncmodel.solvers import moves
-from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.multipliers.loop import Ending, MultiplierLoop
-from ncmodel.solvers.fast.multipliers.workspace import Start, Subproblem, Warmth
-from ncmodel.solvers.fast.second_look import FreshStart, better_start, finds_lower
+from ncmodel.solvers.fast.multipliers.workspace import WARMTH, Start, Subproblem
+from ncmodel.solvers.fast.newton.conjugate import hidden_descent
+from ncmodel.solvers.fast.nudging import finds_lower
+from ncmodel.solvers.fast.scaling import units as scaling
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Iterate, Outcome, Run, Steps
-from ncmodel.solvers.tolerances import RELATIVE, set_defaults
+from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, nested
+from ncmodel.solvers.tolerances import RELATIVE, SIZES, set_defaults
 from ncmodel.solvers.verdicts.feasibility import Finding, least_violation
 from ncmodel.solvers.verdicts.spots import violations
 
 # For each attempt at feasibility: the factor on the first penalty, and the size of the nudge to the start.
 ATTEMPTS = ((1.0, 0.0), (1e2, 1e-3), (1e4, 0.1), (1e6, 1.0), (1e2, 1.0), (1e4, 3.0))
-FRESH_STARTS = 30
-ZERO = 1e-14  # of the first value, and of 1: a value this small has no digits left to gain
+# Given multipliers are trusted: the first penalty is this much larger, and Newton's method gets a head start
+# of this many quasi-Newton steps, which is about what a solve by another engine has cost.
+HANDED_BOOST, HANDED_STEPS = 100.0, 1000
 
 
 class Strategy:
-    def __init__(self, run: Run[Composite], hold_multipliers: bool) -> None:
+    def __init__(self, run: Run[Composite], hold_multipliers: bool, restarts: int = 10) -> None:
+        self.restarts = restarts
+        self._last: Subproblem | None = None
         self.run, self.problem, self.hold_multipliers = run, run.problem, hold_multipliers
         self.rng = np.random.default_rng(run.seed)
-        self.is_warm = "fast" in run.memory
-        self._was_flat, self._zero = False, 0.0
-        self._fresh: FreshStart | None = None
-        self._scale: Array | None = None  # for the variables, where a fresh start has measured one
+        self.is_warm = WARMTH in run.memory
+        self._was_flat = False
         self.best: Finding | None = None  # of the searches for a feasible point
 
     def steps(self) -> Steps:
-        """Solve, and solve again with fresh scales for as long as those of the start prove wrong."""
         run = self.run
-        outcome = yield from self._attempts(self._first_start())
-        if outcome.status == "stalled" and self.is_warm and self._fresh is None:
-            self._fresh = FreshStart(outcome.iterate.x)  # the old scales may be to blame
-        for _ in range(FRESH_STARTS):
-            if self._fresh is None:
-                break
-            kept, start = replace(run.tolerances), self._start(self._fresh.x)
-            self._scale, self._fresh, self.is_warm = self._fresh.scale, None, False
-            run.memory.pop("sizes", None)
-            run.memory.pop("fast", None)
-            set_defaults(run, (start.x, start.at, start.gradient))
-            again = yield from self._attempts(start)
-            gained = again.iterate.value < outcome.iterate.value - 1e-10 * abs(outcome.iterate.value)
-            if not gained and again.status != "converged":
-                vars(run.tolerances).update(vars(kept))
-                break
-            outcome = again
-            if not gained:
-                break
-        return outcome
+        outcome, x = (yield from self._attempts(self._first_start())), None
+        is_plain = run.problem.hessian_product is None and "tol" in run.tolerances.automatic
+        if is_plain and self._last is not None and outcome.iterate.feasibility <= run.tolerances.feas_tol:
+            x = hidden_descent(self._last)
+        if x is None and outcome.status == "stalled" and self.is_warm:  # the old scales may be to blame
+            x = outcome.iterate.x
+        if x is None or not self.restarts:
+            return outcome
+        run.memory.pop(SIZES)
+        run.memory.pop(WARMTH)
+        again = replace(run, start=x, multipliers=outcome.iterate.multipliers)
+        return (
+            yield from nested(run, again, Strategy(again, self.hold_multipliers, self.restarts - 1).steps())
+        )
 
     def _attempts(self, start: Start) -> Steps:
         problem = self.problem
@@ -98,7 +93,6 @@ class Strategy:
     def _first_start(self) -> Start:
         start = self._start(self.problem.h.project(np.asarray(self.run.start, float)))
         set_defaults(self.run, (start.x, start.at, start.gradient))
-        self._zero = ZERO * min(abs(start.at.value), 1.0)
         return start
 
     def _violation(self, start: Start) -> bool:
@@ -133,7 +127,7 @@ class Strategy:
 
     def _loop(self, start: Start, boost: float, first: bool) -> MultiplierLoop:
         run, problem = self.run, self.problem
-        warmth: Warmth | None = run.memory.get("fast") if first else None
+        warmth = run.memory.get(WARMTH) if first else None
         kinds = {each.kind for each in problem.couplings} | ({"max"} if problem.saddles else set())
         if warmth and warmth.model.size == start.x.size and set(warmth.levels) == kinds:
             scale = None if warmth.scale is None else scaling.admissible(problem, warmth.scale)
@@ -141,57 +135,46 @@ class Strategy:
             sub.resume(warmth, None if self.hold_multipliers else run.multipliers)
             # Penalties fit for the last digits are far too stiff for a long way back to the constraints.
             if sub.point.f < math.inf and sub.first_violation <= length(sub.point.x):
-                return MultiplierLoop(sub, warmth.second_order)
+                return MultiplierLoop(sub, math.inf if warmth.second_order else 0)
         small = start.x.size <= scaling.SMALL
         fitted = small and problem.least_squares() is not None
-        scale = self._scale
-        if scale is None:
-            scale = scaling.first_scale(problem, start.x, fitted and run.start_is_given)
-        if (
-            first
-            and small
-            and problem.couplings
-            and (inner_x := moves.inside(problem, start.x)) is not start.x
-        ):
-            start = self._start(inner_x, start.x)
+        scale = scaling.first_scale(problem, start.x, fitted and run.start_is_given)
+        handed = run.multipliers if first and not (warmth or self.hold_multipliers) else None
+        if handed is not None and (handed.size != problem.rows or not 0 < length(handed) < math.inf):
+            handed = None
+        if first and small and problem.couplings and handed is None:
+            inside = moves.inside(problem, start.x)
+            start = start if inside is start.x else self._start(inside, start.x)
+        head_start = math.inf if fitted and start.x.size <= 30 else 0 if handed is None else HANDED_STEPS
         for _ in range(5):
             sub = Subproblem(run, start, scale, self.rng)
-            sub.begin(boost)
+            sub.begin(boost if handed is None else HANDED_BOOST, handed)
             if sub.point.f < math.inf:
-                return MultiplierLoop(sub, fitted and start.x.size <= 30)
-            start = self._start(self._nudged(start.x, 1e-3))
+                return MultiplierLoop(sub, head_start)
+            if handed is None:
+                start = self._start(self._nudged(start.x, 1e-3))
+            handed = None
         raise DomainError("A constraint or a maximum has no finite derivative at the start, nor close to it.")
 
     def _attempt(self, loop: MultiplierLoop) -> Generator[Iterate, None, Outcome | None]:
         """The outcome, or None if another start should be tried."""
-        run, sub = self.run, loop.sub
+        run, sub, self._last = self.run, loop.sub, loop.sub
         answer: Outcome | None = None
         for _ in range(8):
             ending = yield from loop.run()
-            if ending == "flat":
-                if self._was_flat:
-                    ending = "stuck"
-                else:
-                    self._was_flat = True
-                    break
-            if ending == "converged":
+            if ending is Ending.FLAT and not self._was_flat:
+                self._was_flat = True
+                break
+            if ending is Ending.CONVERGED:
                 if answer is not None and loop.iterate.value >= answer.iterate.value:
                     break
                 answer, kept = self._converged(loop), replace(run.tolerances)
-            is_loose = ending == "converged" and "tol" in run.tolerances.automatic and self._was_steep(loop)
-            is_doubted = is_loose or (ending == "stalled" and not loop.stopping.unmet(loop.iterate))
-            if is_doubted and not abs(loop.iterate.value) < self._zero:
-                self._fresh = better_start(loop, self._scale is not None)
-            if ending == "converged":
-                if (
-                    self._fresh is not None
-                    or not self._is_doubtful(loop)
-                    or not (yield from finds_lower(loop))
-                ):
+                if not self._is_doubtful(loop) or not (yield from finds_lower(loop)):
                     break
                 loop.stopping.forget()
                 continue
-            if "constraint" in sub.levels and ending == "stuck":
+            ending = Ending.STUCK if ending is Ending.FLAT else ending
+            if "constraint" in sub.levels and ending is Ending.STUCK:
                 # On linear rows any start will do, and the first is the least remote.
                 begin = loop.start if sub.is_linear else sub.point.detail.x
                 found = yield from least_violation(run, begin, _descend, loop.iterate)
@@ -215,20 +198,16 @@ class Strategy:
         run, sub, iterate = self.run, loop.sub, loop.iterate
         loop.stopping.tighten(iterate)
         if "tol" in run.tolerances.automatic and not self.is_warm:
-            run.memory["sizes"] = run.memory["sizes"] | {"tol": run.tolerances.tol / RELATIVE}
+            run.memory[SIZES] = run.memory[SIZES] | {"tol": run.tolerances.tol / RELATIVE}
         if iterate.maximizers:
             gaps = zip(sub.lagrangian.inner_maxima, iterate.maximizers, strict=True)
             iterate = replace(iterate, value=iterate.value + sum(each.gap(iterate.x, y) for each, y in gaps))
-        run.memory["fast"] = sub.warmth(iterate.maximizers, loop.escalation.second_order)
+        run.memory[WARMTH] = sub.warmth(iterate.maximizers, loop.escalation.second_order)
         if sub.holds_multipliers and not self.hold_multipliers:
             solver = "AIP.QP.S" if "max" in sub.levels else "AIP.QP"
             message = f"The multipliers grew without bound, so {solver}, which needs none, took over."
             return Outcome(iterate, "converged", message, solver)
         return Outcome(iterate, "converged")
-
-    def _was_steep(self, loop: MultiplierLoop) -> bool:
-        """A warm start that was close to the answer has the scales of the answer."""
-        return not self.is_warm or loop.stopping.steps > 30 or loop.stopping.gave_up
 
     def _is_doubtful(self, loop: MultiplierLoop) -> bool:
         """Whether the answer may be a saddle point that is worth the calls to check."""
@@ -240,7 +219,7 @@ class Strategy:
 
     def _unconverged(self, loop: MultiplierLoop, ending: Ending) -> Outcome | None:
         iterate, tolerances = loop.iterate, self.run.tolerances
-        if ending == "diverged" or (ending == "stuck" and not loop.is_nearly_feasible()):
+        if ending is Ending.DIVERGED or (ending is Ending.STUCK and not loop.is_nearly_feasible()):
             return None
         residuals = [
             f"{name} {found:.3g} against a tolerance of {wanted:.3g}"

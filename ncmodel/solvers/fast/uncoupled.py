@@ -10,21 +10,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.errors import DomainError
 from ncmodel.solvers.fast.active_set import saddles
+from ncmodel.solvers.fast.active_set.equations import Systems
 from ncmodel.solvers.fast.active_set.faces import Piecewise, piecewise
 from ncmodel.solvers.fast.active_set.factors import factor_cost
 from ncmodel.solvers.fast.active_set.iteration import FIRST_DAMPING, Ending, Progress
 from ncmodel.solvers.fast.active_set.sources import OfFit, OfMatrices, OfModel, OfProducts, Source
-from ncmodel.solvers.fast.active_set.systems import Systems
 from ncmodel.solvers.fast.active_set.working_sets import ActiveSet, Finding, iterate_of
+from ncmodel.solvers.fast.multipliers.workspace import WARMTH
+from ncmodel.solvers.fast.newton.costs import planning_cost
+from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Outcome, Run, Solve, Steps, nested
+from ncmodel.solvers.tolerances import SIZES
 
 FEW = 12  # variables, whose Hessian is read by products
 FEW_PARAMETERS = 50  # of a fit that starts with Gauss-Newton steps
 NEWTON_STEPS = 12  # that a solve is expected to need after the quasi-Newton steps
-# Microseconds to plan the derivatives: in all, and for each dense and sparse entry of `Work`.
-PLANNING, DENSE_PLANNING, SPARSE_PLANNING = 4000.0, 0.3, 2.0
 
 
 @dataclass
@@ -33,6 +36,9 @@ class LastNewton:
 
     damping: float
     gradient: Array
+
+
+LAST_NEWTON = Slot[LastNewton]("active set")
 
 
 def applies(problem: Composite) -> Piecewise | None:
@@ -68,9 +74,9 @@ def source_of(run: Run[Composite], at_any_cost: bool) -> Source | None:
 
 def steps(run: Run[Composite], h: Piecewise, others: Solve) -> Steps:
     """`others` is the general solver, which starts with quasi-Newton steps."""
-    last: LastNewton | None = run.memory.pop("active set", None)
+    last = run.memory.pop(LAST_NEWTON)
     x = start = run.problem.h.project(np.asarray(run.start, float))
-    if "fast" in run.memory and run.engine is None:  # the last solve was left to the others
+    if WARMTH in run.memory and run.engine is None:  # the last solve was left to the others
         return (yield from _handed_over(run, others, x))
     source = source_of(run, last is not None or run.engine == "newton")
     if source is None:
@@ -81,20 +87,25 @@ def steps(run: Run[Composite], h: Piecewise, others: Solve) -> Steps:
     assert source is not None
     run.running = "newton"
     progress = Progress(Systems(run.counts), FIRST_DAMPING if last is None else last.damping)
-    guide = last.gradient if last is not None and "sizes" in run.memory else None
+    guide = last.gradient if last is not None and SIZES in run.memory else None
     finding = yield from ActiveSet(run, h, source, progress).steps(x, guide)
     if _is_answer(run, h, finding, progress, last is not None):
-        run.memory["active set"] = LastNewton(min(progress.damping, FIRST_DAMPING), finding.point.gradient)
+        run.memory[LAST_NEWTON] = LastNewton(min(progress.damping, FIRST_DAMPING), finding.point.gradient)
         is_settled = finding.ending is Ending.MINIMUM or (
             isinstance(source, OfFit) and finding.ending is Ending.STATIONARY
         )
         return Outcome(iterate_of(finding.point), "converged", is_settled=is_settled)
     # A fit whose Jacobian has lost rank is on a plateau, which the other solver's scaling may avoid.
     is_lost = finding.ending is Ending.ASTRAY or (isinstance(source, OfFit) and progress.steps > 2)
-    outcome = yield from _handed_over(run, others, start if is_lost else finding.point.x)
+    try:
+        outcome = yield from _handed_over(run, others, start if is_lost else finding.point.x)
+    except DomainError:
+        if finding.point.f == math.inf:
+            raise
+        return Outcome(iterate_of(finding.point), "stalled", "The derivatives overflow close to the point.")
     value = finding.point.f + finding.point.h
     if is_lost and finding.ending is not Ending.ASTRAY and value < outcome.iterate.value - 1e-6 * abs(value):
-        run.memory.pop("fast", None)
+        run.memory.pop(WARMTH)
         outcome = yield from _handed_over(run, others, finding.point.x)
     return outcome
 
@@ -172,9 +183,7 @@ def _prices(problem: Composite, x: Array) -> Generator[float, None, None]:
         return
     gradient = 100.0 if work is None else work.gradient
     step = 150 + gradient + size / 20
-    yield (
-        PLANNING + (0.0 if work is None else DENSE_PLANNING * work.dense + SPARSE_PLANNING * work.sparse)
-    ) / step
+    yield planning_cost(work) / step
     derivatives = problem.derivatives()
     if derivatives is None:
         yield math.inf

@@ -6,11 +6,13 @@ import math
 from typing import Any
 
 from ncmodel.arrays import EPS, length
+from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.spectral.problem import SpectralProblem
 from ncmodel.solvers.state import Iterate, Outcome, Run
 from ncmodel.solvers.tolerances import RELATIVE
 
 DIGITS = 1e-6  # the automatic tolerance tightens until X seems to be known to this share of its size
+SLOPE = Slot[float]("spectral slope")
 
 
 class Goal:
@@ -24,9 +26,7 @@ class Goal:
         self.tolerances = tolerances = run.tolerances
         self.automatic, self.patience = "tol" in tolerances.automatic, patience
         if self.automatic:
-            tolerances.tol = RELATIVE * run.memory.setdefault(
-                "spectral slope", max(slope, 1e-4 * sway) or 1.0
-            )
+            tolerances.tol = RELATIVE * run.memory.setdefault(SLOPE, max(slope, 1e-4 * sway) or 1.0)
         for name in tolerances.automatic - {"tol"}:
             setattr(tolerances, name, 0.0)
         self.count = self.progressed = 0

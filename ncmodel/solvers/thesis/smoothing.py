@@ -9,7 +9,9 @@ import math
 
 import numpy as np
 
+from ncmodel.arrays import Array
 from ncmodel.errors import SolverError
+from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Run
 from ncmodel.solvers.thesis.bounds import Bounds, gather
@@ -22,6 +24,7 @@ DIRECTIONAL = Option(
     "delta: some point within delta of the answer has no unit directional derivative below -delta"
 )
 INNER_SHARE = 0.01  # of a tolerance, left for the error of an inner solve
+MAXIMIZERS = Slot[list[Array]]("maximizers")
 
 
 def has_maxima(problem: Composite) -> bool:
@@ -53,8 +56,8 @@ def smooth(envelope: Envelope) -> None:
             guess = np.zeros(coupling.outer.size) if last is None else last[coupling.rows]
             envelope.centre[coupling.rows] = coupling.outer.prox(guess, 1.0).subgradient  # its projection
     starts = [saddle.start for saddle in problem.saddles]
-    if [y.shape for y in run.memory.get("maximizers", ())] == [y.shape for y in starts]:
-        starts = run.memory.get("maximizers", starts)
+    if [y.shape for y in run.memory.get(MAXIMIZERS) or ()] == [y.shape for y in starts]:
+        starts = run.memory.get(MAXIMIZERS) or starts
     envelope.maxima = [InnerMaximum(saddle, y) for saddle, y in zip(problem.saddles, starts, strict=True)]
     # An error e in the y-gradient moves y by up to xi e, and so the x-gradient by Ly xi e.
     allowed = min(tolerances.max_tol, tolerances.tol / (xi * bounds.Ly or 1.0))
@@ -66,7 +69,7 @@ def unsmooth(envelope: Envelope, answer: Iterate) -> None:
     for each, y in zip(envelope.maxima, answer.maximizers, strict=False):
         answer.value += each.shortfall(answer.x, y, envelope.xi, envelope.accuracy)
     if answer.maximizers:
-        envelope.run.memory["maximizers"] = list(answer.maximizers)
+        envelope.run.memory[MAXIMIZERS] = list(answer.maximizers)
 
 
 def aim_at_directional(run: Run[Composite], delta: float) -> None:

@@ -69,7 +69,8 @@ class Judge:
                 break
             run.memory.clear()  # its scales are those of the start
             vars(tolerances).update(ruling.tolerances, automatic=automatic - ruling.tolerances.keys())
-            again = replace(run, start=ruling.x, multipliers=ruling.multipliers, start_is_given=True)
+            multipliers = None if claim.solver else ruling.multipliers  # AIP.QP took over, as none exist
+            again = replace(run, start=ruling.x, multipliers=multipliers, start_is_given=True)
             try:
                 claim = yield from self._watched(again)
             finally:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ncmodel.proximal import GroupNorm, Simplex
 from ncmodel.solvers.fast.newton.colouring import Prober
 from ncmodel.solvers.fast.newton.costs import factor_cost
-from ncmodel.solvers.fast.newton.system import NewtonSystem
+from ncmodel.solvers.fast.newton.normal_matrix import NewtonSystem
 from tests.solvers.fast.problems import differences, l1
 
 

@@ -11,17 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.solvers.fast.active_set.equations import NotConvex, Systems
 from ncmodel.solvers.fast.active_set.faces import Face, Piecewise
 from ncmodel.solvers.fast.active_set.search import FAINT, Search
 from ncmodel.solvers.fast.active_set.sources import Source
 from ncmodel.solvers.fast.active_set.steps import Step
-from ncmodel.solvers.fast.active_set.systems import NotConvex, Systems
 from ncmodel.solvers.fast.descent.point import Point, noise
 from ncmodel.solvers.hessians import Hessian
 
 FIRST_DAMPING = 1e-3  # in shares of the Hessian's diagonal
 MOST_IDLE = 8  # steps in a row that gain nothing
 MOST_GROWING = 40  # steps that take x further out: a minimum is seldom that far, so there may be none
+NO_GAIN = 1e-20  # a value that falls to 0 has no digits to count, and users compare it with 1
 MOST_STEPS = 1000
 
 
@@ -103,8 +104,10 @@ class Newton:
         """Of x. An answer of 0 has no digits to count, so it is not taken below a share of the largest."""
         return max(length(self.point.x), 1e-3 * min(self.progress.extent or 1.0, 1.0))
 
-    def _is_negligible(self, index: Array, move: Array, share: float) -> bool:
-        """Both as it stands and in the Hessian's scale, so that neither small nor large entries hide it."""
+    def _is_negligible(self, index: Array, move: Array, gain: float, share: float) -> bool:
+        """For the value, and for x both as it stands and in the Hessian's scale, so that no units hide it."""
+        if gain > max(0.01 * share * abs(self.point.f + self.point.h), NO_GAIN):
+            return False
         size, x, sizes = self._length(), self.point.x, self.progress.sizes
         scaled = inner(sizes * x, x) if length(x) == size else math.inf
         return length(move) <= share * size and inner(sizes[index] * move, move) <= share**2 * scaled
@@ -128,7 +131,8 @@ class Newton:
         index = np.flatnonzero(self.h.is_smooth_at(point.x) | (point.v != 0))
         if not np.array_equal(index, lagged.entries):
             return False
-        return self._is_negligible(index, lagged.factor.solve(point.v[index]), share)
+        move = lagged.factor.solve(point.v[index])
+        return self._is_negligible(index, move, inner(point.v[index], move) / 2, share)
 
     def _step(self, settled: float) -> Generator[Point, None, Ending | None]:
         """`settled` is 0 while the residual is too large for the solve to end."""
@@ -156,7 +160,7 @@ class Newton:
             is_rounding = self._is_rounding(face)
             if settled and (
                 is_rounding
-                or self._is_negligible(face.index, step.move, settled)
+                or self._is_negligible(face.index, step.move, -step.change, settled)
                 or self._is_drift(face, step)
             ):
                 if asked > FAINT and self.systems.undamped() is None:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ncmodel.arrays import Array, inner
+from ncmodel.solvers.fast.active_set.equations import Lagged
 from ncmodel.solvers.fast.active_set.faces import Face, Piecewise
-from ncmodel.solvers.fast.active_set.systems import Lagged
 from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Run

@@ -49,6 +49,7 @@ class Core:
         self.oracle, self.h, self.model = oracle, h, model
         self.curvature, self.lam = curvature, 1e4 / curvature
         self.stalls_allowed = 3
+        self.has_net = True  # whether ACG may step in
         self.is_blocked = False  # the last line search met a point where f is not finite
         self.blur = 0.0  # noise in f that its size does not explain, as when its terms cancel
 
@@ -82,6 +83,8 @@ class Core:
                 if stalls == 1:
                     continue
             ratio = self.lam * self.curvature
+            if not self.has_net:
+                continue
             if new is not None and calls < 20 + math.sqrt(1 + ratio) * math.log(2 + ratio):
                 continue
             net = net or accelerated(self.oracle, self.h, centre, self.lam, self.curvature)

@@ -20,11 +20,13 @@ from ncmodel.solvers.fast.interior.predictor_corrector import PredictorCorrector
 from ncmodel.solvers.fast.interior.program import Standard, drafted
 from ncmodel.solvers.fast.interior.progress import Ending, Stages
 from ncmodel.solvers.fast.interior.restoration import restore
+from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Run
 
 PUSH = 1e-2  # of a cold start, off its bounds
 ITERATIONS = 25  # that a solve is expected to take
+LAST_STATE = Slot[State]("interior")
 
 
 class Handover(NamedTuple):
@@ -74,7 +76,7 @@ class Interior:
                 if best is None or stage.error <= best.error:
                     best = stage
                 if stage.error <= 1 and (answer := landing(stage.state)) is not None:
-                    run.memory["interior"] = starts.in_user_units(program, newton, stage.state)
+                    run.memory[LAST_STATE] = starts.in_user_units(program, newton, stage.state)
                     yield replace(answer, multipliers=None, residuals=None)
                     return answer
                 yield uncertified(self.problem, program.x(stage.state.z))
@@ -97,7 +99,7 @@ class Interior:
 
     def stages(self, run: Run[Composite]) -> Stages:
         problem, program, newton = self.problem, self.program, self.newton
-        x, last = np.asarray(run.start, float), run.memory.get("interior")
+        x, last = np.asarray(run.start, float), run.memory.get(LAST_STATE)
         program.reset_scales()
         newton.read_bounds()
         if last is not None and list(map(len, last)) != [

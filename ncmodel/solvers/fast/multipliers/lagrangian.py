@@ -16,7 +16,7 @@ from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.base import ProxJacobian
 from ncmodel.solvers.certificate import held_by_bounds
 from ncmodel.solvers.fast.descent.point import Point
-from ncmodel.solvers.fast.multipliers.inner_maximum import InnerMaximum
+from ncmodel.solvers.fast.multipliers.smoothed_max import InnerMaximum
 from ncmodel.solvers.oracles import Composite, Coupling, Linearization
 from ncmodel.solvers.state import Counts, Iterate
 

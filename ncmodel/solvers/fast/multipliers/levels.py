@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ncmodel.arrays import Array, inner, length
-from ncmodel.solvers.fast.equilibration import has_own_row_weights
-from ncmodel.solvers.fast.scaling import power_of_two
+from ncmodel.solvers.fast.scaling.columns import has_own_row_weights
+from ncmodel.solvers.fast.scaling.units import power_of_two
 from ncmodel.solvers.oracles import Composite, Linearization
 
 GROWTH = 4.0

@@ -8,33 +8,49 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import Literal, TypeAlias
+from enum import Enum, auto
+from typing import TypeAlias
 
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, length
 from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.fast.escalation import Escalation
-from ncmodel.solvers.fast.multipliers.round_watch import RoundWatch
+from ncmodel.solvers.fast.multipliers.round_watch import Alarm, RoundWatch
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.fast.stopping import Stopping
 from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.tolerances import term_sizes
 
-# "stuck": the violation does not fall. "diverged": the subproblem has no minimum, far from feasibility.
-# "flat": the start is infeasible and has no slope.
-Ending: TypeAlias = Literal["converged", "stalled", "stuck", "flat", "diverged"]
-RoundEnding: TypeAlias = Ending | Literal["solved", "overshot", "again"]
 ROUND_REDUCTION = 0.03
 LONG_ROUND = 150  # Newton steps
 
 
+class Ending(Enum):
+    CONVERGED = auto()
+    STALLED = auto()
+    STUCK = auto()  # the violation does not fall
+    FLAT = auto()  # the start is infeasible, and the violation has no slope there
+    DIVERGED = auto()  # the subproblem has no minimum, far from the constraints
+
+
+class Next(Enum):
+    """What follows a round that does not end the loop."""
+
+    UPDATE = auto()  # of the multipliers
+    AGAIN = auto()  # the same multipliers, with another engine, scale or penalty
+    BACK = auto()  # to the round's start, with a larger penalty
+
+
+RoundEnding: TypeAlias = Ending | Next
+
+
 class MultiplierLoop:
-    def __init__(self, sub: Subproblem, second_order: bool) -> None:
+    def __init__(self, sub: Subproblem, head_start: float) -> None:
         self.sub = sub
         self.iterate = sub.lagrangian.iterate(sub.point)
         self.stopping, self.start, self.slope = Stopping(sub), self.iterate.x, sub.expected_slope()
-        self.escalation = Escalation(sub, second_order)
+        self.escalation = Escalation(sub, head_start)
         self.patience = 1e3  # by how much a penalty may grow while its residual does not halve
         self._has_rebounded = False
         self._origin = sub.point.x
@@ -47,22 +63,22 @@ class MultiplierLoop:
             first = sub.point
             ending = yield from self._round()
             level = sub.levels.get("constraint")
-            if ending == "again":
+            if ending is Next.AGAIN:
                 continue
-            if ending == "overshot":
+            if ending is Next.BACK:
                 assert level is not None
                 level.multiply(10)
                 sub.rebase(first)
                 if level.value > 1e12 * level.first:
-                    return "diverged"
+                    return Ending.DIVERGED
                 continue
-            if ending not in ("solved", "stalled"):
+            if isinstance(ending, Ending) and ending is not Ending.STALLED:
                 return ending
             self.stopping.refresh(self.iterate)
             unmet = self.stopping.unmet(self.iterate)
-            if ending == "stalled" and unmet and self._is_rounding():
-                return "stalled"
-            if ending == "stalled" and not unmet:
+            if ending is Ending.STALLED and unmet and self._is_rounding():
+                return Ending.STALLED
+            if ending is Ending.STALLED and not unmet:
                 stalls += 1
                 if (verdict := self._at_stall(stalls)) is not None:
                     return verdict
@@ -73,20 +89,22 @@ class MultiplierLoop:
                 and sub.point.x is self._origin
                 and self._is_flat()
             ):
-                return "flat"
+                return Ending.FLAT
             if level and "constraint" in unmet and level.value > self.patience * level.at_halving:
-                return "stuck"
+                return Ending.STUCK
             if sub.point.f == math.inf or any(each.value > 1e30 * each.first for each in sub.levels.values()):
-                return "stalled"
+                return Ending.STALLED
 
     def _round(self) -> Generator[Iterate, None, RoundEnding]:
         sub, stopping = self.sub, self.stopping
         residual = sub.residual()
         self.iterate = sub.lagrangian.iterate(sub.point)
         if stopping.reached(self.iterate):
-            return "converged"
+            return Ending.CONVERGED
         if self._is_solved(sub.point, 0.0, moved=False):
-            return "solved"
+            return Next.UPDATE
+        if sub.run.engine == "newton" and not self.escalation.second_order:
+            self.escalation.escalate()
         watch = RoundWatch(sub, residual, self.slope) if "constraint" in sub.levels else None
         sub.core.stalls_allowed, scale, began = 3, sub.lagrangian.scale, stopping.steps
         for point, moved in sub.core.descend(sub.point):
@@ -99,25 +117,27 @@ class MultiplierLoop:
                 if sub.lagrangian.scale is not scale:  # lengths have other units now
                     self.slope = sub.expected_slope()
                     stopping.forget()
-                return "again"
+                return Next.AGAIN
         sub.residual()
         self.iterate = sub.lagrangian.iterate(sub.point)
         stopping.reached(self.iterate)
-        return "stalled"
+        return Ending.STALLED
 
     def _judge(self, watch: RoundWatch | None, target: float, steps: int) -> RoundEnding | None:
         """Whether the round ends at the new point, and how."""
         sub, stopping, point = self.sub, self.stopping, self.sub.point
         if stopping.reached(self.iterate):
-            return "converged"
+            return Ending.CONVERGED
         if stopping.certified is self.iterate:  # what remains is polish, and not worth a fight
             sub.core.stalls_allowed = 1
         if watch and (alarm := watch.alarm(point)) and "constraint" in stopping.unmet(self.iterate):
-            return self._go_back(watch.nearest) if alarm == "rebounded" else alarm
+            if alarm is Alarm.REBOUNDED:
+                return self._go_back(watch.nearest)
+            return Next.BACK if alarm is Alarm.OVERSHOT else Ending.DIVERGED
         if self._is_solved(point, target):
-            return "solved"
+            return Next.UPDATE
         if sub.levels and ((steps > 25 and self._widens()) or (steps > LONG_ROUND and self._eases_valley())):
-            return "again"
+            return Next.AGAIN
         return None
 
     def _is_solved(self, point: Point, target: float, moved: bool = True) -> bool:
@@ -139,7 +159,7 @@ class MultiplierLoop:
             1.0 if residual <= target else 1e-6
         ) * sub.dual_gain(point)
 
-    def _go_back(self, nearest: Point) -> Literal["solved"]:
+    def _go_back(self, nearest: Point) -> Next:
         """The round came close to a stationary point, and then left the constraints.
 
         Where the answers form a curved set, as under X^T X = I, each has multipliers of its own, and the
@@ -148,7 +168,7 @@ class MultiplierLoop:
         sub = self.sub
         sub.point, self.iterate, self._has_rebounded = nearest, sub.lagrangian.iterate(nearest), True
         sub.levels["constraint"].multiply(4)
-        return "solved"
+        return Next.UPDATE
 
     def _widens(self) -> bool:
         """The answer lies further off than the first penalties assumed, and they now make the way narrow."""
@@ -200,13 +220,13 @@ class MultiplierLoop:
         sub, certified = self.sub, self.stopping.certified
         if certified is not None and sub.run.tolerances.met_by(certified):
             self.iterate = certified
-            return "converged"
+            return Ending.CONVERGED
         lowered = [each for each in sub.levels.values() if each.value > 10 * each.first]
         if stalls < 6 and lowered and not sub.holds_multipliers:  # a large penalty magnifies rounding
             for level in lowered:
                 level.multiply(0.1)
             return None
-        return "converged" if self.stopping.excuses(self.iterate) else "stalled"
+        return Ending.CONVERGED if self.stopping.excuses(self.iterate) else Ending.STALLED
 
     def _update(self, unmet: list[str]) -> None:
         sub, detail = self.sub, self.sub.point.detail

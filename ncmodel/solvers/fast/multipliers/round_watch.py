@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import Literal
+from enum import Enum, auto
 
 from ncmodel.arrays import length
-from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
+from ncmodel.solvers.fast.scaling import units as scaling
+
+
+class Alarm(Enum):
+    REBOUNDED = auto()  # it came close to a stationary point, and then left the constraints
+    OVERSHOT = auto()  # the violation has grown far beyond that at its start
+    DIVERGED = auto()  # the gradient has
 
 
 class RoundWatch:
@@ -26,12 +32,12 @@ class RoundWatch:
     def _violation(self, point: Point) -> float:
         return length(self._weights * point.detail.residuals)
 
-    def alarm(self, point: Point) -> Literal["rebounded", "overshot", "diverged"] | None:
+    def alarm(self, point: Point) -> Alarm | None:
         violation = self._violation(point)
         if point.v is not None and length(point.v) < self._least:
             self.nearest, self._least = point, length(point.v)
         elif violation > self._rebound and self.nearest is not self._first:
-            return "rebounded"
+            return Alarm.REBOUNDED
         if violation > self._allowed and violation > 1e-4 * length(point.x):
-            return "overshot"
-        return "diverged" if length(point.gradient) > self._steepest else None
+            return Alarm.OVERSHOT
+        return Alarm.DIVERGED if length(point.gradient) > self._steepest else None

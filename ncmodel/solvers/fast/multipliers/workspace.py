@@ -12,14 +12,15 @@ import numpy as np
 from ncmodel.arrays import Array, inner, length
 from ncmodel.proximal.calculus import SupportFunction
 from ncmodel.solvers import moves
-from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.descent.core import Core, first_curvature
 from ncmodel.solvers.fast.descent.point import Nonsmooth, Point
 from ncmodel.solvers.fast.descent.walls import Walls
-from ncmodel.solvers.fast.equilibration import has_own_row_weights
 from ncmodel.solvers.fast.multipliers.lagrangian import Envelope, Lagrangian
 from ncmodel.solvers.fast.multipliers.levels import Level, row_weights
 from ncmodel.solvers.fast.quasi_newton.bfgs import QuasiNewton, quasi_newton
+from ncmodel.solvers.fast.scaling import units as scaling
+from ncmodel.solvers.fast.scaling.columns import has_own_row_weights
+from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import Run
 from ncmodel.solvers.tolerances import term_slopes
@@ -43,6 +44,9 @@ class Warmth:
     curvature: float
     maximizers: tuple[Array, ...]
     second_order: bool
+
+
+WARMTH = Slot[Warmth]("rounds")
 
 
 class Subproblem:
@@ -113,8 +117,8 @@ class Subproblem:
             there = scaling.row_norms(problem, at, self.lagrangian.scale, self.matrices, self.rng)
             self.norms = np.maximum(self.norms, there)
 
-    def begin(self, boost: float = 1.0) -> None:
-        """Choose the first penalties, erring low, and the first model."""
+    def begin(self, boost: float = 1.0, multipliers: Array | None = None) -> None:
+        """Choose the first penalties, erring low, and the first model. `multipliers` are another engine's."""
         assert self._start is not None
         at, problem = self._start.at, self.problem
         slopes = term_slopes(problem, at)
@@ -122,6 +126,8 @@ class Subproblem:
             if coupling.kind == "max":  # the centre of the smoothing
                 middle = coupling.outer.prox(np.zeros(coupling.outer.size), 1.0).subgradient
                 slopes[coupling.rows] = self.multipliers[coupling.rows] = middle
+        if multipliers is not None:
+            slopes = self.multipliers = multipliers
         curvature, direction = self._curvature(slopes if slopes.any() else None)
         for kind in dict.fromkeys(each.kind for each in problem.couplings):
             weights = self.rows_of(kind)
@@ -134,6 +140,8 @@ class Subproblem:
                 live = weights > 0
                 spread = length(slopes[live] / weights[live]) / (length(weights * at.maps) or math.inf)
                 level = min(10 * level, spread) or level
+            if multipliers is not None and (live := weights > 0).any():  # so that p / penalty is within reach
+                level = max(level, length(multipliers[live] / weights[live]) / self.reach)
             self.levels[kind] = Level(boost * level, level)
         if problem.saddles:
             self._weigh_saddles(direction)

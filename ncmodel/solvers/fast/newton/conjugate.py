@@ -1,4 +1,4 @@
-"""Newton's direction from differences along conjugate directions, for a few variables of any conditioning.
+"""Newton's direction from differences along conjugate directions, for plain functions of any conditioning.
 
 A Hessian read along the axes loses every curvature below 1e-8 of the largest, as in a line fitted to Unix
 times. Here each direction is made conjugate to the earlier ones, and measured with a step of its own.
@@ -15,8 +15,23 @@ from ncmodel.solvers import moves
 from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 
+UNEVEN = 300.0  # the steepest first slope, over a typical one
+MOST_VARIABLES = 1000
 RISE = 1e-8  # of the value: what a difference step aims at
 WORTHWHILE = 1e-8  # of the value: the least gain that counts
+
+
+def hidden_descent(sub: Subproblem) -> Array | None:
+    """A clearly lower point, sought where a steep entry may have hidden the other slopes from a norm."""
+    first = sub.first_slopes[sub.first_slopes > 0]
+    if sub.problem.saddles or not 0 < first.size <= MOST_VARIABLES or not sub.residual() > 0:
+        return None
+    lower = (
+        lower_point(sub, sub.point)
+        if first.max() > UNEVEN * np.quantile(first, 0.4, method="lower")
+        else None
+    )
+    return None if lower is None else np.asarray(lower.detail.x)
 
 
 def lower_point(sub: Subproblem, point: Point) -> Point | None:

@@ -10,18 +10,17 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array
 from ncmodel.solvers.fast.newton.colouring import MOST_ENTRIES
-from ncmodel.solvers.fast.newton.system import long_rows
+from ncmodel.solvers.fast.newton.normal_matrix import long_rows
+from ncmodel.solvers.hessians import DENSE_RATE
+from ncmodel.solvers.oracles import Work
 
-DENSE_RATE = 2e4  # flops in a microsecond, for products and factors of dense matrices
-SPARSE_RATE = 4e3  # the same for a sparse factor, with its flops counted within the envelope
+SPARSE_RATE = 4e3  # flops in a microsecond for a sparse factor, counted within the envelope
 LARGEST_DENSE = math.isqrt(2 * MOST_ENTRIES)
 
 
-def product_cost(matrix: Any) -> float:
-    """Of a product with the matrix and one with its transpose."""
-    if matrix is None:
-        return 0.0
-    return float(matrix.nnz / 300 if sp.issparse(matrix) else matrix.size / 1500)
+def planning_cost(work: Work | None) -> float:
+    """Of the first call of `Composite.derivatives`, as measured on tensor fits and sensor networks."""
+    return 4000 + (0.0 if work is None else 0.3 * work.dense + 2 * work.sparse)
 
 
 def factor_cost(hessian: Any, blocks: list[Any]) -> tuple[float, bool]:

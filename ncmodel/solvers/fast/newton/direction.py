@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array, inner
 from ncmodel.solvers.fast.descent.point import Nonsmooth
 from ncmodel.solvers.fast.newton.colouring import OutOfReach
-from ncmodel.solvers.fast.newton.system import NewtonSystem
+from ncmodel.solvers.fast.newton.normal_matrix import NewtonSystem
 
 RESOLVES = 4
 

@@ -1,27 +1,51 @@
-"""The Jacobian of g and the Hessian of the Lagrangian as matrices, in the scaled variables."""
+"""The Jacobian of g and the Hessian of the Lagrangian as matrices, in the scaled variables.
+
+They come from `Composite.derivatives`. Without it they are read from products, which for a `Composite` of
+plain functions are differences of gradients.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, inner, length
+from ncmodel.linalg.patterns import pattern_of, with_entries
 from ncmodel.solvers import moves
-from ncmodel.solvers.fast import scaling
 from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.fast.newton.colouring import Prober
-from ncmodel.solvers.oracles import LeastSquares
+from ncmodel.solvers.fast.scaling import units as scaling
+from ncmodel.solvers.oracles import Expansion, LeastSquares
+
+
+class Exact:
+    """The problem's own matrices at the latest point. They are planned when they are first asked for."""
+
+    def __init__(self, sub: Subproblem) -> None:
+        self.sub = sub
+        self._last: tuple[Array, Expansion] | None = None
+
+    def at(self, point: Point) -> Expansion | None:
+        x, derivatives = point.detail.x, self.sub.problem.derivatives()
+        if derivatives is None:
+            return None
+        if self._last is None or self._last[0] is not x:
+            self.sub.run.counts.gradient_calls += 1
+            self._last = x, derivatives(x)
+        return self._last[1]
 
 
 class Jacobians:
     """One dense or sparse matrix for each coupling."""
 
-    def __init__(self, sub: Subproblem) -> None:
-        self.sub, size = sub, sub.point.x.size
+    def __init__(self, sub: Subproblem, exact: Exact) -> None:
+        self.sub, self.exact, size = sub, exact, sub.point.x.size
         self._probers = [Prober(each.outer.size, size, sub.rng) for each in sub.problem.couplings]
         self.blocks: list[Any] = [None if matrix is None else self._scaled(matrix) for matrix in sub.matrices]
 
@@ -49,6 +73,9 @@ class Jacobians:
         for index, coupling in enumerate(problem.couplings):
             if coupling.affine and self.blocks[index] is not None:
                 continue
+            if (expansion := self.exact.at(point)) is not None:
+                self.blocks[index] = self._scaled(expansion.jacobian()[coupling.rows])
+                continue
 
             def product(d: Array) -> Array:
                 return np.asarray(at.pushforward(moves.tied(problem, to_user(d)))[coupling.rows])
@@ -64,6 +91,8 @@ class Jacobians:
     def cost(self) -> int:
         """The products that each move takes."""
         couplings = self.sub.problem.couplings
+        if all(each.affine for each in couplings) or self.sub.problem.derivatives() is not None:
+            return 0
         return sum(
             prober.cost for prober, each in zip(self._probers, couplings, strict=True) if not each.affine
         )
@@ -88,8 +117,25 @@ def local_units(sub: Subproblem, point: Point) -> Array:
     return moves.tied(sub.problem, np.minimum(np.maximum(sizes, 0.1 * typical), sub.walls.distances(point.x)))
 
 
-def hessian_times(sub: Subproblem, point: Point, d: Array, units: Array) -> Array:
-    """The Hessian of f + <p, g> times a direction, by a difference of gradients."""
+def hessian_product(sub: Subproblem, point: Point) -> Callable[[Array], Array]:
+    """By the Hessian of f + <p, g>. Entries with an infinite slope against a bound are left out."""
+    problem, to_user, detail = sub.problem, sub.lagrangian.to_user, point.detail
+    if problem.hessian_product is None:
+        return partial(_differenced, sub, point, local_units(sub, point))
+    product = problem.hessian_product(detail.x, 1.0, detail.multipliers)
+
+    def times(d: Array) -> Array:
+        sub.run.counts.gradient_calls += 1
+        return _finite(to_user(product(moves.tied(problem, to_user(d)))))
+
+    return times
+
+
+def _finite(entries: Array) -> Array:
+    return entries if math.isfinite(entries.sum()) else np.nan_to_num(entries, posinf=0.0, neginf=0.0)
+
+
+def _differenced(sub: Subproblem, point: Point, units: Array, d: Array) -> Array:
     problem, to_user, p = sub.problem, sub.lagrangian.to_user, point.detail.multipliers
     held = point.detail.held
     d = moves.tied(problem, d if held is None else d * ~held)
@@ -114,17 +160,21 @@ def hessian_diagonal(sub: Subproblem, point: Point) -> Array | None:
     """The diagonal, if two probes agree that there is nothing else."""
     units = local_units(sub, point)
     first, second = (units * moves.tied(sub.problem, sub.rng.uniform(0.5, 1.5, units.size)) for _ in range(2))
-    diagonal: Array = hessian_times(sub, point, first, units) / first
-    image = hessian_times(sub, point, second, units)
+    times = hessian_product(sub, point)
+    diagonal: Array = times(first) / first
+    image = times(second)
     allowed = 1e-4 * length(image) + 1e-7 * length(point.gradient)
     return diagonal if length(diagonal * second - image) <= allowed else None
 
 
 class Hessian:
-    """`matrix` is a diagonal (1-D), dense or sparse. It is read again when it mispredicts the gradient."""
+    """`matrix` is a diagonal (1-D), dense or sparse. If it has to be read from products, that is done
+    again only when it mispredicts the gradient.
+    """
 
-    def __init__(self, sub: Subproblem, fit: LeastSquares | None) -> None:
-        self.sub, self.fit = sub, fit
+    def __init__(self, sub: Subproblem, fit: LeastSquares | None, exact: Exact) -> None:
+        self.sub, self.fit, self.exact = sub, fit, exact
+        self._is_exact = False
         self.matrix: Any = None
         self._prober = Prober(sub.point.x.size, sub.point.x.size, sub.rng)
         self._is_stale, self._age = True, 0
@@ -136,27 +186,40 @@ class Hessian:
             jacobian = sub.lagrangian.to_user(self.fit.linearize(point.detail.x)[1])
             self.matrix = jacobian.T @ (2 * self.fit.weights[:, None] * jacobian)
             return
+        if self.matrix is not None and sub.problem.quadratic and sub.is_linear:
+            return
         cheap = self.matrix is None or self.matrix.ndim == 1 or self._age >= self._prober.cost / 20
-        if not (self._is_stale and cheap):
+        if not (self._is_exact or (self._is_stale and cheap)):
             return
         self._is_stale, self._age = False, 0
         if point.x.size > 10 and (self.matrix is None or self.matrix.ndim == 1):
             self.matrix = hessian_diagonal(sub, point)
             if self.matrix is not None:
+                self._is_exact = sub.problem.hessian_product is not None
                 return
-
-        units = local_units(sub, point)
+        if (expansion := self.exact.at(point)) is not None:
+            self.matrix, self._is_exact = self._scaled(expansion.hessian(1.0, point.detail.multipliers)), True
+            return
+        units, times, self._is_exact = local_units(sub, point), hessian_product(sub, point), False
         # H diag(units) is read, and each pair of entries of H is taken mostly from the longer difference.
-        scaled = self._prober.read(
-            lambda d: hessian_times(sub, point, units * d, units),
-            lambda d: units * hessian_times(sub, point, d, units),
-        )
+        scaled = self._prober.read(lambda d: times(units * d), lambda d: units * times(d))
         if sp.issparse(scaled):
             self.matrix = sp.coo_array(scaled + scaled.T)
             self.matrix.data /= units[self.matrix.row] + units[self.matrix.col]
             self.matrix = self.matrix.tocsr()
         else:
             self.matrix = (scaled + scaled.T) / (units[:, None] + units)
+
+    def _scaled(self, matrix: Any) -> Any:
+        scale = self.sub.lagrangian.scale
+        if sp.issparse(matrix) and matrix.shape[0] <= scaling.SMALL:
+            matrix = matrix.toarray()
+        if not sp.issparse(matrix):
+            return _finite(matrix if scale is None else scale[:, None] * matrix * scale)
+        rows, columns, _ = pattern_of(matrix)
+        return with_entries(
+            matrix, _finite(matrix.data if scale is None else matrix.data * scale[rows] * scale[columns])
+        )
 
     def diagonal(self) -> Array:
         entries: Array = self.matrix if self.matrix.ndim == 1 else self.matrix.diagonal()
@@ -171,7 +234,7 @@ class Hessian:
         self._age += 1
         error = y - self.times(s)
         size = length(error)
-        if self.fit is not None or size <= 0.02 * felt:
+        if self.fit is not None or self._is_exact or size <= 0.02 * felt:
             return
         self._is_stale = True
         overlap = inner(error, s)

@@ -19,9 +19,9 @@ from ncmodel.solvers.fast.descent.point import Point, rise, slope
 from ncmodel.solvers.fast.multipliers.workspace import Subproblem
 from ncmodel.solvers.fast.newton.colouring import OutOfReach
 from ncmodel.solvers.fast.newton.direction import NewtonStep
+from ncmodel.solvers.fast.newton.normal_matrix import NewtonSystem
 from ncmodel.solvers.fast.newton.path_search import Sample, search
-from ncmodel.solvers.fast.newton.second_order import Hessian, Jacobians, local_units
-from ncmodel.solvers.fast.newton.system import NewtonSystem
+from ncmodel.solvers.fast.newton.second_order import Exact, Hessian, Jacobians, local_units
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import LeastSquares
 
@@ -30,7 +30,8 @@ class NewtonCore(Core):
     def __init__(self, sub: Subproblem, fit: LeastSquares | None) -> None:
         super().__init__(sub.lagrangian, sub.h, sub.model, sub.core.curvature, sub.walls)
         self.sub = sub
-        self.jacobians, self.hessian = Jacobians(sub), Hessian(sub, fit)
+        exact = Exact(sub)
+        self.jacobians, self.hessian = Jacobians(sub, exact), Hessian(sub, fit, exact)
         self.damping, self.works, self._is_dense = 0.0, True, False
         self._bends = fit is not None or not sub.is_linear
         self._stiffness = np.zeros(sub.problem.rows)  # in shares of the penalty
@@ -40,7 +41,7 @@ class NewtonCore(Core):
         sub, point = self.sub, self.sub.point
         self.lam, self.curvature, self._is_dense = sub.core.lam, sub.core.curvature, is_dense
         self.damping = length(point.gradient if point.v is None else point.v) / sub.reach
-        sub.core = self
+        sub.core, self.has_net = self, sub.run.engine is None
 
     def move_to(self, point: Point) -> None:
         if self._at is not point.x:
@@ -60,6 +61,9 @@ class NewtonCore(Core):
                 self.works = False
             except ArithmeticError:  # the derivatives overflow here
                 pass
+        if self.sub.run.engine == "newton":
+            return None, 0.0, 0
+        self.sub.run.running = "newton" if self.works else "quasi-newton"
         return (yield from super()._step(point, centre, floor))
 
     def _newton_step(

@@ -13,7 +13,7 @@ from ncmodel.proximal.base import ProxJacobian, ProxPoint
 from ncmodel.solvers.fast.descent.point import Nonsmooth, Point, slope
 from ncmodel.solvers.fast.quasi_newton.masked_gram import MaskedGram
 from ncmodel.solvers.fast.quasi_newton.secant_jacobian import SecantJacobian
-from ncmodel.solvers.fast.scaling import SMALL
+from ncmodel.solvers.fast.scaling.units import SMALL
 
 PAIRS = 10
 MOST_ENTRIES = 20_000_000  # in the pairs; very large problems keep fewer

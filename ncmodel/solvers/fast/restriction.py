@@ -1,21 +1,23 @@
-"""Working sets: when h keeps most entries at 0, solve in the others, and check the rest now and then."""
+"""Quasi-Newton steps through `Composite.restrict`: solve in the entries that move, then check the rest."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ncmodel.arrays import Array, length
+from ncmodel.solvers.fast.multipliers.workspace import WARMTH
 from ncmodel.solvers.fast.strategy import Strategy
+from ncmodel.solvers.memory import Memory, Slot
 from ncmodel.solvers.oracles import Composite
-from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, Tolerances, shown_as
-from ncmodel.solvers.tolerances import set_defaults
+from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, Tolerances, nested, shown_as
+from ncmodel.solvers.tolerances import SIZES, set_defaults
 
 LEAST = 200  # entries in a working set
 REDUCTION = 0.03  # of the residual, while entries are still waiting to come in
+INNER, INDEX, GRADIENT = Slot[Memory]("restricted"), Slot[Array]("index"), Slot[Array]("gradient")
 
 
 def applies(problem: Composite) -> bool:
@@ -29,10 +31,10 @@ def steps(run: Run[Composite]) -> Steps:
     assert problem.restrict is not None
     x = h.project(np.asarray(run.start, float))
     index, outcome, is_final = np.empty(0, int), None, False
-    memory: dict[str, Any] = run.memory.setdefault("working set", {})
+    memory = run.memory.setdefault(INNER, Memory())
     # Along a path, the last solve's gradient is as good a guide to the first set as a new one.
-    guide: Array | None = memory.pop("gradient", None)
-    if "tol" in tolerances.automatic and "sizes" not in run.memory:
+    guide = memory.pop(GRADIENT)
+    if "tol" in tolerances.automatic and SIZES not in run.memory:
         guide = None
     for _ in range(50):
         run.counts.prox_calls += 1
@@ -56,7 +58,7 @@ def steps(run: Run[Composite]) -> Steps:
             subgradient[index] = outcome.iterate.subgradient
             stationarity = length(gradient + subgradient)
             if stationarity <= tolerances.tol:
-                memory["gradient"] = gradient
+                memory[GRADIENT] = gradient
                 found = Iterate(x, outcome.iterate.value, stationarity, subgradient=subgradient)
                 return Outcome(found, "converged")
             break
@@ -67,7 +69,7 @@ def steps(run: Run[Composite]) -> Steps:
         # Among the entries that rest at 0, those with the steepest gradient are the likeliest to move next.
         urge = np.where(residual == 0, -1 / np.abs(gradient), np.abs(residual))
         urge[x != 0] = math.inf
-        chosen = memory.get("index") if outcome is None else None
+        chosen = memory.get(INDEX) if outcome is None else None
         # The last solve's set keeps its columns and its model, for as long as it has the likeliest entries.
         likeliest = np.argpartition(-urge, spare := min(size, 20 + 3 * (support + int(waiting.sum())) // 2))
         if chosen is None or not _holds(chosen, likeliest[:spare], x.size) or chosen.size > 2 * size:
@@ -76,30 +78,35 @@ def steps(run: Run[Composite]) -> Steps:
         given = Tolerances(max(REDUCTION * length(residual), tolerances.tol / 2), 0.0, 0.0, frozenset())
         own = replace(tolerances, tol=0.99 * tolerances.tol) if is_final else given
         _carry_over(memory, chosen)
-        memory["sizes"], index = run.memory.get("sizes"), chosen
+        index = chosen
+        if SIZES in run.memory:
+            memory[SIZES] = run.memory[SIZES]
         part = replace(problem.restrict(index), restrict=None, convex=problem.convex)
         inner_run = replace(run, problem=part, start=x[index], tolerances=own, memory=memory)
-        outcome = yield from _widened(Strategy(inner_run, False).steps(), index, x.size)
+        outcome = yield from nested(
+            run, inner_run, _widened(Strategy(inner_run, False).steps(), index, x.size)
+        )
         if outcome.status != "converged":
             break
         x = _spread(outcome.iterate.x, index, x.size)
-    run.memory.pop("fast", None)
-    return (yield from Strategy(replace(run, start=x), False).steps())
+    run.memory.pop(WARMTH)
+    whole = replace(run, start=x)
+    return (yield from nested(run, whole, Strategy(whole, False).steps()))
 
 
 def _holds(index: Array, entries: Array, size: int) -> bool:
     return bool(_spread(np.ones(index.size), index, size)[entries].all())
 
 
-def _carry_over(memory: dict[str, Any], index: Array) -> None:
+def _carry_over(memory: Memory, index: Array) -> None:
     """Keep what the model knows about the entries that stay in the set."""
-    old, memory["index"] = memory.get("index"), index
+    old, memory[INDEX] = memory.get(INDEX), index
     if old is index:
         return
-    warmth = memory.pop("fast", None)
+    warmth = memory.pop(WARMTH)
     if old is not None and warmth is not None and warmth.scale is None:
         _, before, after = np.intersect1d(old, index, assume_unique=True, return_indices=True)
-        memory["fast"] = replace(
+        memory[WARMTH] = replace(
             warmth, model=warmth.model.moved(index.size, before, after), second_order=False
         )
 

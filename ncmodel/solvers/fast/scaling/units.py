@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array
-from ncmodel.solvers.fast.equilibration import column_factors
+from ncmodel.solvers.fast.scaling.columns import column_factors
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite, Linearization
 
