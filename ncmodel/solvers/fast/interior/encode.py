@@ -22,7 +22,7 @@ from ncmodel.proximal import (
     Transformed,
 )
 from ncmodel.proximal.common import Numbers
-from ncmodel.proximal.curved_cones import CurvedCone
+from ncmodel.proximal.curved_cones import CurvedCone, PowerCone
 from ncmodel.solvers.fast.interior.draft import Draft, Sum, Terms
 
 Cost = list[Terms]  # the sum of all their entries
@@ -61,7 +61,7 @@ def encode(draft: Draft, function: ProxFunction, u: Terms) -> Cost:
             (function.rows,), sums, function.total if function.equality else -math.inf, function.total
         )
         return []
-    if isinstance(function, (GroupNorm, NormBall)) and function.p in (1, 2):
+    if isinstance(function, (GroupNorm, NormBall)) and function.p < math.inf:
         return of_rows(draft, function, u) + (
             [] if function.inner is None else encode(draft, function.inner, u)
         )
@@ -159,12 +159,25 @@ def norm_below(draft: Draft, rows: Terms, tops: Terms) -> None:
     norm_below(draft, norms(draft, padded.reshape(count * groups, -1)).reshape(count, groups), tops)
 
 
+def p_norms(draft: Draft, rows: Terms, p: float) -> Terms:
+    """Bounds t on the rows' p-norms: abs(x) <= r**(1/p) t**(1 - 1/p), for shares r that add up to t."""
+    tops = draft.variables(rows.shape[:1], lambda values: np.linalg.norm(rows(values), p, axis=1))
+    shares = draft.variables(rows.shape, lambda values: tops(values)[:, None] / rows.shape[1])
+    draft.equations(tops.shape, [shares, tops.times(-1.0)])
+    cells = draft.equations((*rows.shape, 3), [])
+    for k, part in enumerate((shares, tops[:, None], rows)):
+        draft.add(cells[..., k], part)
+    draft.curved.append((PowerCone(np.tile([1 / p, 1 - 1 / p], (rows.index.size, 1))), cells))
+    return tops
+
+
 def of_rows(draft: Draft, function: GroupNorm | NormBall, u: Terms) -> Cost:
-    rows = u.reshape(function.rows, -1)
+    rows, p = u.reshape(function.rows, -1), function.p
     if isinstance(function, GroupNorm):
-        return [norms(draft, rows).times(function.weight)]
-    if function.p == 1:
-        draft.between((function.rows,), kink(draft, [rows], -1.0, 1.0), -math.inf, function.radii)
+        return [(norms(draft, rows) if p == 2 else p_norms(draft, rows, p)).times(function.weight)]
+    if p != 2:
+        sizes = kink(draft, [rows], -1.0, 1.0) if p == 1 else [p_norms(draft, rows, p)]
+        draft.between((function.rows,), sizes, -math.inf, function.radii)
     else:
         norm_below(draft, rows, Terms.constant(np.broadcast_to(function.radii, function.rows)))
     return []
