@@ -12,6 +12,7 @@ BENCHMARKS = {
     "oracles": "a compiled value and gradient against the hand-written one",
     "scaling": "time and memory against the number of nonzeros, up to a million variables",
     "path": "a warm regularisation path against cold solves",
+    "restarts": "many starts of a small nonconvex model against as many runs of L-BFGS-B",
     "startup": "the time that importing ncmodel takes",
     "loops": "models built term by term in Python loops",
     "reading": "a large CSV against numpy.loadtxt, and long model files",

@@ -20,13 +20,13 @@ OURS = "ncmodel"
 ROW = "{:17} {:12} {:>9} {:>8} {:>6} {:>4} {:>15} {:>8} {:>8}".format
 
 
-def attempt(case: Case, limit: float) -> Run:
-    """From building the model to the answer, at the judge's own tolerances."""
+def attempt(case: Case, limit: float, at_defaults: bool = False) -> Run:
+    """From building the model to the answer, at the judge's own tolerances unless at the defaults."""
     start = time.process_time()
     model = models.build(case)
     model.problem.compile()
     built = time.process_time() - start
-    model.problem.solve(**models.tolerances(case), time_limit=limit)
+    model.problem.solve(**({} if at_defaults else models.tolerances(case)), time_limit=limit)
     seconds, result = time.process_time() - start, model.problem.result
     verdict = case.judge(**model.answer())
     verdict.ok &= result.converged
@@ -56,7 +56,7 @@ def show(name: str, solver: str, run: Run) -> None:
     print(ROW(name, solver, *cost, "yes" if verdict.ok else "NO", *quality), flush=True)
 
 
-def summarize(times: dict[str, dict[str, float]]) -> None:
+def summarize(times: dict[str, dict[str, float]], defaults: dict[str, float]) -> None:
     row, ratios = "{:17} {:>9} {:>13} {:>9} {:>7}".format, []
     print("\n" + row("case", OURS, "fastest peer", "seconds", "ratio"))
     for name, seconds in times.items():
@@ -70,6 +70,9 @@ def summarize(times: dict[str, dict[str, float]]) -> None:
     if ratios:
         mean = statistics.geometric_mean(ratios)
         print(f"Over {len(ratios)} cases: geometric mean {mean:.3g}, largest {max(ratios):.3g}")
+    if defaults:
+        mean = statistics.geometric_mean(defaults[name] / times[name][OURS] for name in defaults)
+        print(f"At its default tolerances, which are far tighter, {OURS} takes {mean:.3g} times as long.")
 
 
 def draw_profile(times: dict[str, dict[str, float]], path: str) -> None:
@@ -97,12 +100,14 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--peer", action="append", choices=[*peers.PEERS, "none"], help="may be repeated")
     parser.add_argument("--limit", type=float, default=25.0, help="seconds for each run")
     parser.add_argument("--plot", default="profile.png", help="the file of the profile; empty for none")
+    parser.add_argument("--no-defaults", action="store_true", help="skip our run at the default tolerances")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.cases if name not in CASES]:
         parser.error(f"no such case: {', '.join(unknown)}")
     warnings.simplefilter("ignore")  # a run that stops short shows in the table
     attempt(make("lcqp-100"), options.limit)  # imports are off the clock, as the peers' are
     times: dict[str, dict[str, float]] = {}
+    defaults: dict[str, float] = {}
     print(ROW("case", "solver", "seconds", "setup", "calls", "ok", "objective", "res/tol", "feas/tol"))
     for name in options.cases or HEADLINE:
         try:
@@ -115,7 +120,12 @@ def main(arguments: list[str]) -> None:
             run = run_ours(case, options.limit) if solver == OURS else peers.run(solver, case, options.limit)
             times[name][solver] = passing_time(run)
             show(name, solver, run)
-    summarize(times)
+        if not options.no_defaults:
+            run = attempt(case, options.limit, at_defaults=True)
+            show(name, "at defaults", run)
+            if run.verdict.ok and times[name][OURS] < math.inf:
+                defaults[name] = run.seconds
+    summarize(times, defaults)
     if options.plot and times and importlib.util.find_spec("matplotlib"):
         draw_profile(times, options.plot)
         print(f"The performance profile is in {options.plot}")

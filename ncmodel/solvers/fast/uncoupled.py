@@ -11,6 +11,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.errors import DomainError
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast.active_set import saddles
 from ncmodel.solvers.fast.active_set.equations import Systems
 from ncmodel.solvers.fast.active_set.faces import Piecewise, piecewise
@@ -18,8 +19,10 @@ from ncmodel.solvers.fast.active_set.factors import factor_cost
 from ncmodel.solvers.fast.active_set.iteration import FIRST_DAMPING, Ending, Progress
 from ncmodel.solvers.fast.active_set.sources import OfFit, OfMatrices, OfModel, OfProducts, Source
 from ncmodel.solvers.fast.active_set.working_sets import ActiveSet, Finding, iterate_of
+from ncmodel.solvers.fast.descent.point import noise
 from ncmodel.solvers.fast.multipliers.workspace import WARMTH
 from ncmodel.solvers.fast.newton.costs import planning_cost
+from ncmodel.solvers.fast.nudging import NUDGE
 from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Outcome, Run, Solve, Steps, nested
@@ -27,6 +30,7 @@ from ncmodel.solvers.tolerances import SIZES
 
 FEW = 12  # variables, whose Hessian is read by products
 FEW_PARAMETERS = 50  # of a fit that starts with Gauss-Newton steps
+MOST_NUDGES = 5
 NEWTON_STEPS = 12  # that a solve is expected to need after the quasi-Newton steps
 
 
@@ -89,7 +93,10 @@ def steps(run: Run[Composite], h: Piecewise, others: Solve) -> Steps:
     progress = Progress(Systems(run.counts), FIRST_DAMPING if last is None else last.damping)
     guide = last.gradient if last is not None and SIZES in run.memory else None
     finding = yield from ActiveSet(run, h, source, progress).steps(x, guide)
-    if _is_answer(run, h, finding, progress, last is not None):
+    is_answer = _is_answer(run, h, finding, progress, last is not None)
+    if not is_answer and source.is_quadratic and finding.ending in (Ending.MINIMUM, Ending.STATIONARY):
+        finding, is_answer = yield from _nudged(run, h, source, finding)
+    if is_answer:
         run.memory[LAST_NEWTON] = LastNewton(min(progress.damping, FIRST_DAMPING), finding.point.gradient)
         is_settled = finding.ending is Ending.MINIMUM or (
             isinstance(source, OfFit) and finding.ending is Ending.STATIONARY
@@ -108,6 +115,23 @@ def steps(run: Run[Composite], h: Piecewise, others: Solve) -> Steps:
         run.memory.pop(WARMTH)
         outcome = yield from _handed_over(run, others, finding.point.x)
     return outcome
+
+
+def _nudged(
+    run: Run[Composite], h: Piecewise, source: Source, best: Finding
+) -> Generator[Iterate, None, tuple[Finding, bool]]:
+    """Descend again from close by, while that leads lower. Returns the lowest, and whether it is final."""
+    rng = np.random.default_rng(run.seed)
+    for _ in range(MOST_NUDGES):
+        home = best.point
+        x = moves.nudged(run.problem, home.x, 1.0, NUDGE * moves.random_direction(run.problem, rng))
+        found = yield from ActiveSet(run, h, source, Progress(Systems(run.counts))).steps(x, None)
+        if found.ending in (Ending.STALLED, Ending.ASTRAY):
+            break
+        if not found.point.f + found.point.h < home.f + home.h - 10 * noise(home):
+            return best, True
+        best = found
+    return best, False
 
 
 def _handed_over(run: Run[Composite], others: Solve, x: Array) -> Steps:

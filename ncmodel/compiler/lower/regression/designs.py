@@ -31,8 +31,9 @@ class Block(NamedTuple):
 class Design:
     """The sum of its blocks, which share no entry of x."""
 
-    def __init__(self, blocks: Sequence[Block], size: int, memo: Memo) -> None:
+    def __init__(self, blocks: Sequence[Block], size: int, memo: Memo, is_whole: bool = True) -> None:
         self.blocks, self.size, self.memo = blocks, size, memo
+        self.is_given = is_whole and len(blocks) == 1 and blocks[0].factor == 1  # `matrix` is the user's own
         self.places = blocks[0].places if len(blocks) == 1 else np.vstack([each.places for each in blocks])
         self.height, self.width = int(blocks[0].matrix.shape[0]), int(self.places.shape[1])
         self.product_cost = sum(product_cost(each.matrix) for each in blocks) * self.width**0.5
@@ -80,6 +81,11 @@ class Design:
 
     def diagonal(self, weights: Array) -> Array:
         """Of A^T diag(weights) A."""
+        if not self.is_sparse and self.matrix.size > CHUNK // 8 and weights.min() == weights.max():
+            known = self.memo.of(self.matrix) if self.is_given else {}
+            if "column squares" not in known:
+                known["column squares"] = np.einsum("ij,ij->j", self.matrix, self.matrix)
+            return self.spread(np.repeat(weights.max() * known["column squares"], self.width))
         if self.is_sparse or self.matrix.size <= 4 * CHUNK:
             return self.spread(self.squares @ (weights[:, 0] if self.width == 1 else weights))
         return self.spread(
@@ -98,7 +104,7 @@ class Design:
             kept = np.flatnonzero(moved.max(axis=1) >= 0)
             part = matrix if kept.size == len(places) else kept_columns(matrix, kept, self.memo)
             blocks.append(Block(part, moved[kept], factor))
-        return Design(blocks, size, self.memo), np.flatnonzero(positions[self.places].max(axis=1) >= 0)
+        return Design(blocks, size, self.memo, False), np.flatnonzero(positions[self.places].max(axis=1) >= 0)
 
     def columns(self, chosen: Array) -> Any:
         if chosen.size == len(self.places):

@@ -77,12 +77,18 @@ class Newton:
             if steps >= goal.steps:
                 return Ending.REDUCED
             settled = goal.settled if residual <= goal.tol else 0.0
+            if settled and not residual and not self.h.is_smooth_at(point.x).any():
+                return Ending.MINIMUM
             if settled and self._last * residual <= 10 * settled * self._length() * before:
                 if self._settles_by_last_factor(settled):
                     return Ending.MINIMUM if self._is_exact else Ending.STATIONARY
                 progress.damping = min(progress.damping, FAINT)
             wanted = max(0.5 * residual / before, 1e-3, 0.3 * goal.residual / (residual or 1.0))
             self._accuracy = 0.1 if before == math.inf or settled else min(0.1, wanted)
+            if self.source.is_quadratic and self.h.is_zero and residual > max(goal.tol, goal.residual):
+                # The model is exact, so one long run of conjugate gradients beats several short ones.
+                self._accuracy = max(0.1 * max(goal.tol, goal.residual) / residual, 1e-10)
+                progress.damping = min(progress.damping, FAINT) if before == math.inf else progress.damping
             if (ending := (yield from self._step(settled))) is not None:
                 return ending
             new, before, idle, steps = self.point, residual, idle + 1, steps + self._releases

@@ -11,7 +11,8 @@ import numpy as np
 from ncmodel.arrays import EPS, Array, length
 from ncmodel.solvers.fast.active_set.faces import Piecewise
 from ncmodel.solvers.fast.active_set.iteration import Ending, Goal, Newton, Progress
-from ncmodel.solvers.fast.active_set.search import certified
+from ncmodel.solvers.fast.active_set.projections import on_steady_face
+from ncmodel.solvers.fast.active_set.search import FAINT, certified
 from ncmodel.solvers.fast.active_set.sources import OfModel, Source
 from ncmodel.solvers.fast.descent.point import Point
 from ncmodel.solvers.oracles import Composite, LinearModel
@@ -21,6 +22,7 @@ from ncmodel.solvers.tolerances import set_defaults
 # Set on regressions with correlated columns, where the time is flat around these values.
 LEAST, GROWTH = 70, 0.5  # a set takes in this many entries beside the support, or this share of it
 REDUCTION, SET_STEPS = 0.2, 3  # while entries wait to come in, a set is left after this fall, or these steps
+CHEAP = 200.0  # microseconds for a product, below which projected gradient steps go first
 MOST_SETS = 300
 
 
@@ -104,9 +106,19 @@ class ActiveSet:
             ):
                 break
             ending, point = yield from self._in_set(model, point.x, chosen, outside)
+        if self._is_small_box_program(point) and guide is None:
+            hessian = source.hessian(point)
+            point = self._whole(on_steady_face(h.entries, hessian, point.x, point.gradient, run.counts))
+            self.progress.steps, self.progress.damping = self.progress.steps + 1, FAINT
+            yield iterate_of(point)
         newton = Newton(source, h, point, self.progress)
         ending = yield from shown_as(newton.descend(self._goal(run.tolerances.tol)), iterate_of)
         return Finding(ending, newton.point)
+
+    def _is_small_box_program(self, point: Point) -> bool:
+        source, h = self.source, self.h
+        is_box = h.entries.is_indicator and h.groups is None and not h.is_unbounded
+        return is_box and source.is_quadratic and source.hessian(point).product_cost < CHEAP
 
     def _whole(self, x: Array) -> Point:
         return certified(self.h, x, self.run.problem.evaluate(x), self.run.counts)
