@@ -163,6 +163,10 @@ class LinearModel(Protocol):
     def is_quadratic(self) -> bool: ...
 
     @property
+    def saturates(self) -> bool:
+        """Whether a loss of the data levels off, so that a long step from afar may land on a plateau."""
+
+    @property
     def product_cost(self) -> float:
         """Of a gradient, in microseconds."""
 

@@ -13,7 +13,7 @@ from ncmodel.arrays import Array
 from ncmodel.errors import DomainError
 from ncmodel.solvers import moves
 from ncmodel.solvers.fast.active_set import saddles
-from ncmodel.solvers.fast.active_set.equations import Systems
+from ncmodel.solvers.fast.active_set.equations import EXPECTED_PRODUCTS, Systems
 from ncmodel.solvers.fast.active_set.faces import Piecewise, piecewise
 from ncmodel.solvers.fast.active_set.factors import factor_cost
 from ncmodel.solvers.fast.active_set.iteration import FIRST_DAMPING, Ending, Progress
@@ -56,8 +56,8 @@ def reason_to_start(problem: Composite) -> str | None:
     """Why Newton's method takes the first step, if it does."""
     if applies(problem) is None:
         return None
-    if problem.linear_model() is not None:
-        return "f is a linear model, whose Hessian on the active set is cheap"
+    if (model := problem.linear_model()) is not None:
+        return None if model.saturates else "f is a linear model, whose Hessian on the active set is cheap"
     fit = problem.least_squares() if problem.h.size <= FEW_PARAMETERS else None
     return "f is a sum of squares in few variables" if fit is not None and fit.whole else None
 
@@ -65,7 +65,7 @@ def reason_to_start(problem: Composite) -> str | None:
 def source_of(run: Run[Composite], at_any_cost: bool) -> Source | None:
     problem, size = run.problem, run.problem.h.size
     if (model := problem.linear_model()) is not None:
-        return OfModel(model)
+        return OfModel(model) if at_any_cost or not model.saturates else None
     if size <= FEW_PARAMETERS and (fit := problem.least_squares()) is not None and fit.whole:
         return OfFit(problem, fit, run.counts)
     if not at_any_cost:
@@ -204,6 +204,9 @@ def _prices(problem: Composite, x: Array) -> Generator[float, None, None]:
     size, work = problem.h.size, problem.work()
     if size <= FEW:
         yield NEWTON_STEPS * (1 + size / 2)
+        return
+    if problem.linear_model() is not None:
+        yield NEWTON_STEPS * EXPECTED_PRODUCTS
         return
     gradient = 100.0 if work is None else work.gradient
     step = 150 + gradient + size / 20

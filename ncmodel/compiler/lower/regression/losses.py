@@ -38,6 +38,14 @@ class Loss:
     def at_zero(self) -> float:
         return self(np.zeros(self.shape))[0]
 
+    @cached_property
+    def saturates(self) -> bool:
+        """Whether it is seen to curve down, as robust and sigmoid losses do."""
+        if self.is_quadratic:
+            return False
+        with np.errstate(all="ignore"):
+            return self.bends(self(3 * np.random.default_rng(0).standard_normal(self.shape))[1]).curves_down
+
     def on_rows(self, rows: Array) -> Loss:
         """The share of these rows."""
         height = self.own_shape[0]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array, inner
-from ncmodel.compiler.lower.regression.terms import Piece, Term
+from ncmodel.compiler.lower.regression.terms import DataTerm, Piece, Term
 from ncmodel.solvers.hessians import CALL_COST, Root
 
 NO_MAPS = np.empty(0)
@@ -28,6 +28,10 @@ class Regression:
         self.is_quadratic = all(term.is_quadratic for term in terms)
         self.product_cost = sum(CALL_COST + term.product_cost for term in terms)
         self._last: Fit | None = None
+
+    @property
+    def saturates(self) -> bool:
+        return any(term.loss.saturates for term in self.terms if isinstance(term, DataTerm))
 
     def __call__(self, x: Array) -> Fit:
         self._last = Fit(self.terms, x, self.linear, self.constant)

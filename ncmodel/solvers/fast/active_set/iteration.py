@@ -123,10 +123,11 @@ class Newton:
         is_flat = step.change - step.slope <= 10 * FAINT * inner(face.sizes * step.move, step.move)
         return is_flat and -step.change <= 1e-4 * noise(self.point)
 
-    def _is_rounding(self, face: Face) -> bool:
-        """Whether the residual is no more than the rounding of x and of the terms of the gradient."""
-        size = inner(face.sizes * face.x, face.x) + self.point.size
-        return inner(face.v / face.sizes, face.v) <= (10 * EPS) ** 2 * size
+    def _is_rounding(self, face: Face, step: Step) -> bool:
+        """Whether the residual and the step's gain are no more than the rounding of x and of f explains."""
+        rounding = (10 * EPS) ** 2 * (inner(face.sizes * face.x, face.x) + self.point.size)
+        is_slight = -step.change <= rounding + EPS * self.point.size
+        return is_slight and inner(face.v / face.sizes, face.v) <= rounding
 
     def _settles_by_last_factor(self, share: float) -> bool:
         """After a short step on the same face, the last factor gives the next step well enough."""
@@ -163,7 +164,7 @@ class Newton:
             step = self._model_step(face, hessian)
             if step is None:
                 break
-            is_rounding = self._is_rounding(face)
+            is_rounding = self._is_rounding(face, step)
             if settled and (
                 is_rounding
                 or self._is_negligible(face.index, step.move, -step.change, settled)
