@@ -23,6 +23,7 @@ from ncmodel.solvers.fast.descent.point import noise
 from ncmodel.solvers.fast.multipliers.workspace import WARMTH
 from ncmodel.solvers.fast.newton.costs import planning_cost
 from ncmodel.solvers.fast.nudging import NUDGE
+from ncmodel.solvers.hessians import CALL_COST, product_cost
 from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Outcome, Run, Solve, Steps, nested
@@ -30,6 +31,7 @@ from ncmodel.solvers.tolerances import SIZES
 
 FEW = 12  # variables, whose Hessian is read by products
 FEW_PARAMETERS = 50  # of a fit that starts with Gauss-Newton steps
+MANY_PRODUCTS = 25  # by conjugate gradients in one step, on a matrix that quasi-Newton steps find hard
 MOST_NUDGES = 5
 NEWTON_STEPS = 12  # that a solve is expected to need after the quasi-Newton steps
 
@@ -217,4 +219,5 @@ def _prices(problem: Composite, x: Array) -> Generator[float, None, None]:
         return
     matrix = derivatives(x).hessian(1.0, None)
     assembly = getattr(derivatives, "cost", lambda: 2 * gradient * size)()
-    yield NEWTON_STEPS * (300 + gradient + assembly + factor_cost(matrix)) / step
+    solving = min(factor_cost(matrix), MANY_PRODUCTS * (CALL_COST + product_cost(matrix) / 2))
+    yield NEWTON_STEPS * (300 + gradient + assembly + solving) / step
