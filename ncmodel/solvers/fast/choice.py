@@ -81,6 +81,14 @@ def is_small(work: Work) -> bool:
     return work.dense <= MOST_DENSE and work.sparse <= MOST_SPARSE
 
 
+def suits_multipliers(problem: Composite) -> bool:
+    """A few rows beside a large matrix set, or a maximum of a few curved terms: these take about 100 steps."""
+    if 20 * problem.rows > problem.h.size or not problem.couplings:
+        return False
+    is_maximum = all(each.kind == "max" and not each.affine for each in problem.couplings)
+    return is_maximum or prox_cost(problem.h) > 200 + problem.h.size / 50
+
+
 def first_engine(problem: Composite, requested: str | None, hold_multipliers: bool = False) -> Choice:
     if requested is not None:
         if requested not in ENGINES:
@@ -107,6 +115,8 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
         return Choice("quasi-newton", cheap)
     if (whole := problem.with_domains()) is not None and whole.h is not problem.h:
         return Choice("quasi-newton", "the prox of the entropy gives even tiny entries all their digits")
+    if suits_multipliers(problem):
+        return Choice("quasi-newton", f"few rows are coupled, so {cheap}")
     if not is_small(work):
         return Choice("quasi-newton", f"the data is large, so {cheap}")
     if isinstance(interior := interior_for(problem), str):
@@ -153,7 +163,7 @@ def until_slow(run: Run[Composite], cheap: Steps) -> Generator[Iterate, None, Ou
     due, is_known, first_calls = math.inf, False, run.counts.gradient_calls
     if work is not None:
         setup = SETUP * (work.dense + work.sparse) / step_cost(problem, work)
-        due = 2 * setup + (0 if problem.couplings else FIRST_LOOK)
+        due = 2 * setup + (0 if problem.couplings and not suits_multipliers(problem) else FIRST_LOOK)
     while True:
         try:
             yield next(cheap)
