@@ -82,7 +82,7 @@ def is_small(work: Work) -> bool:
 
 
 def suits_multipliers(problem: Composite) -> bool:
-    """A few rows beside a large matrix set, or a maximum of a few curved terms: these take about 100 steps."""
+    """A few rows beside a large matrix set, or a maximum of a few curved terms: some 100 steps."""
     if 20 * problem.rows > problem.h.size or not problem.couplings:
         return False
     is_maximum = all(each.kind == "max" and not each.affine for each in problem.couplings)

@@ -168,7 +168,7 @@ def _until_newton_pays(
     """Quasi-Newton steps, until those to come would cost more than Newton's. Returns the latest point."""
     inner = replace(run, engine="quasi-newton")
     prices, residuals = _prices(run.problem, x), list[float]()
-    price = next(prices)
+    price, is_planned = next(prices), x.size <= FEW or run.problem.linear_model() is not None
     with contextlib.closing(nested(run, inner, others(inner))) as cheap:
         while True:
             try:
@@ -187,8 +187,10 @@ def _until_newton_pays(
                 expected = 0.0
             else:
                 expected = _steps_to_come(residuals, run.tolerances.tol)
-            while max(len(residuals), expected / 2) >= price:
-                if (price := next(prices, 0.0)) == 0:
+            # Planning may find that no matrix fits, so it waits until the steps have cost as much.
+            while max(len(residuals), is_planned * expected / 2) >= price:
+                price, is_planned = next(prices, 0.0), True
+                if price == 0:
                     return np.asarray(iterate.x)
 
 

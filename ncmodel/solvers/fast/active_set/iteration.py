@@ -64,6 +64,7 @@ class Newton:
         self._accuracy = 0.1  # of conjugate gradients
         # Away from the least of a face, the residual pushes entries off their bounds that belong there.
         self._releases = True
+        self._behind: Array | None = None
         self._convex_steps = 0  # to be taken from the convex stand-in before the Hessian is tried again
 
     def descend(self, goal: Goal) -> Generator[Point, None, Ending]:
@@ -177,10 +178,18 @@ class Newton:
                     is_proved = self._is_exact and self.systems.undamped() and not is_flat[face.index].any()
                     return Ending.MINIMUM if is_proved else Ending.STATIONARY
             if step.change < 0:
-                search = Search(self.source, self.h, point, face, self.systems.counts)
+                search = Search(
+                    self.source,
+                    self.h,
+                    point,
+                    face,
+                    self.systems.counts,
+                    None if self._is_exact else self._behind,
+                )
                 new, progress.damping = yield from search.along(step, progress.damping)
                 if new is not None:
                     self._releases, self._last, self.point = step.is_whole, length(new.x - point.x), new
+                    self._behind = None if self._is_exact else point.x
                     self.source.learn(point, new)
                     yield new
                     return None

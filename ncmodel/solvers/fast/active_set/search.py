@@ -32,7 +32,11 @@ def certified(h: Piecewise, x: Array, at: Linearization, counts: Counts) -> Poin
 
 
 class Search:
-    def __init__(self, source: Source, h: Piecewise, point: Point, face: Face, counts: Counts) -> None:
+    def __init__(
+        self, source: Source, h: Piecewise, point: Point, face: Face, counts: Counts, behind: Array | None
+    ) -> None:
+        """`behind` is the point before this one, where the steps come from a stand-in for the Hessian."""
+        self.behind = behind
         self.source, self.h, self.point, self.face, self.counts = source, h, point, face, counts
         self.floor = noise(point)
 
@@ -92,9 +96,11 @@ class Search:
 
     def _stretched(self, move: Array, best: Point, change: float) -> Point:
         """The model curves more than f, as on the tail of an exponential: try ever longer steps."""
-        found = best
-        for _ in range(4):
-            move = self.face.clipped(2 * move)
+        found, direction = best, move
+        if self.behind is not None:  # parallel tangents: two steps together cancel their zigzag
+            direction = move + self.face.x - self.behind[self.face.index]
+        for share in 2.0 ** np.arange(4 if self.behind is None else 8):
+            move = self.face.clipped(move + share * direction)
             new, lower = self._tried(move, 0.0)
             if not lower < change:
                 break

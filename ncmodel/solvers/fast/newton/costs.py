@@ -20,7 +20,7 @@ LARGEST_DENSE = math.isqrt(2 * MOST_ENTRIES)
 
 def planning_cost(work: Work | None) -> float:
     """Of the first call of `Composite.derivatives`, as measured on tensor fits and sensor networks."""
-    return 4000 + (0.0 if work is None else 0.3 * work.dense + 2 * work.sparse)
+    return 4000 + (0.0 if work is None else work.dense + 2 * work.sparse)
 
 
 def factor_cost(hessian: Any, blocks: list[Any]) -> tuple[float, bool]:
