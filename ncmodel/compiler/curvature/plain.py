@@ -66,6 +66,8 @@ class Plain:
 
     def rewritten(self, node: Atom) -> Expression | None:
         x = node.args[0]
+        if not self.for_bounds and getattr(node, "is_tangled", False):  # a recurrence, too long to gain from
+            return None
         if (definition := node.definition()) is not None and (self.for_bounds or not node.convexity()):
             return definition
         if isinstance(node, Tag) and not self.for_bounds:
