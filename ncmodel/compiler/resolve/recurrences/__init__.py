@@ -14,7 +14,7 @@ from ncmodel.atoms.reductions import SumSquares
 from ncmodel.compiler.resolve.batching.nodes import BatchedConstraint, forwarding
 from ncmodel.compiler.resolve.batching.stacks import Stack, taken
 from ncmodel.compiler.resolve.batching.sums import total
-from ncmodel.compiler.resolve.batching.terms import addends, flattened
+from ncmodel.compiler.resolve.batching.terms import flattened
 from ncmodel.compiler.resolve.recurrences.emitter import MOVES, Emitter, can_emit
 from ncmodel.compiler.resolve.recurrences.node import Recurrence
 from ncmodel.expressions.atom import Atom
@@ -67,19 +67,19 @@ def chain_links(
     """
     links: dict[Expression, int] = {}
     for node in order:
-        if not node.args or (affine and node.degree > 1):
+        args, degree, kind = node.args, node.degree, type(node)
+        if not args or (affine and degree > 1):
             continue
-        kind = type(node)
-        if not (
-            (kind is Combination or kind is Multiply) and node.is_smooth and not node.shape or can_emit(node)
-        ):
+        is_plain = (kind is Combination or kind is Multiply) and node.is_smooth and not node.shape
+        if not (is_plain or can_emit(node)):
             continue
         longest = 0
-        for arg in node.args:
-            if arg in links and links[arg] > longest:
-                longest = links[arg]
-        if (node.degree == 1 if affine else node.degree > 1) and kind not in MOVES:
-            longest += uses[node] > 1 or not (kind is Combination or (kind is Multiply and addends(node)))
+        for arg in args:
+            if (own := links.get(arg, 0)) > longest:
+                longest = own
+        if (degree == 1 if affine else degree > 1) and kind not in MOVES:
+            is_sum = kind is Combination or (kind is Multiply and not (args[0].degree and args[1].degree))
+            longest += not is_sum or uses[node] > 1
         links[node] = longest
     return links
 

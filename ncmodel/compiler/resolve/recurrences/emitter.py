@@ -101,30 +101,29 @@ class Emitter:
         return slots
 
     def add_all(self, nodes: Sequence[Expression]) -> None:
-        """In an order with arguments first. Scalar sums and products, the most of any loop, come first."""
+        """In an order with arguments first. Scalar operations, the most of any loop, take a short way."""
         known, steps, leaf = self.slots, self.steps, self.leaf
         codes: dict[tuple[float, ...], int] = {(1.0, 1.0): ADD, (1.0, -1.0): SUBTRACT}
         for node in nodes:
-            args = [known[arg] if arg in known else leaf(arg) for arg in node.args]
+            args, code = node.args, None
             if node.shape:
-                code = None
+                pass
             elif type(node) is Combination:
                 code = codes.get(node.coefficients)
-            else:
-                code = MULTIPLY if type(node) is Multiply else None
+            elif isinstance(node, Elementwise) and not isinstance(node, Combination):
+                code = MULTIPLY if type(node) is Multiply else self.code_of(node)
             if code is None:
-                known[node] = self.emitted(node, args)
+                known[node] = self.emitted(node, [known[arg] if arg in known else leaf(arg) for arg in args])
             else:
-                known[node] = len(steps) // 3
-                steps += code, *args
+                a, b = args[0], args[-1]
+                steps += code, known[a] if a in known else leaf(a), known[b] if b in known else leaf(b)
+                known[node] = len(steps) // 3 - 1
 
     def emitted(self, node: Expression, args: list[Slots]) -> Slots:
         if isinstance(node, Combination):
             return each(lambda *terms: self.total(terms, node.coefficients), args, node.shape)
         if isinstance(node, Elementwise):
             code = MULTIPLY if isinstance(node, Multiply) else self.code_of(node)
-            if not node.shape:
-                return self.step(code, args[0], args[-1])
             return each(lambda *slots: self.step(code, slots[0], slots[-1]), args, node.shape)
         if isinstance(node, MOVES):
             moved = node.evaluate(*map(np.asarray, args))

@@ -16,6 +16,7 @@ from ncmodel.solvers.oracles import Composite
 STEEPEST = 100.0  # a nonlinear programme's rows and objective are scaled to slopes of at most this
 RUIZ_PASSES = 4
 WARM_LEAST = 1e-7  # a warm start is moved at least this far inside
+BLOWN_UP = 1e12  # times f at the start; the steps do not find their way back from there
 
 
 def pushed(program: Program, z: Array, share: float) -> Array:
@@ -36,6 +37,7 @@ def tie_edges(program: Program, z: Array, point: Point) -> bool:
 
 def first_point(program: Standard, x: Array, share: float) -> tuple[Array, Point]:
     """x moves off its bounds by less, where the whole move would leave an atom's domain."""
+    share = tame_share(program.problem, x, share)
     for _ in range(8):
         inside = program.x(pushed(program, program.lifted(x, None), share))
         z = pushed(program, program.lifted(inside, program.derivatives(inside).maps), share)
@@ -50,6 +52,21 @@ def first_point(program: Standard, x: Array, share: float) -> tuple[Array, Point
         share /= 10
         x = off_edges(program.problem, x, share)
     raise Breakdown
+
+
+def tame_share(problem: Composite, x: Array, share: float) -> float:
+    """Less, if x has entries so small that the move blows f up, as it does a GARCH likelihood."""
+    lower, upper = problem.h.bounds()
+    low, high = (np.minimum(np.maximum(np.abs(end), 1.0), upper - lower) for end in (lower, upper))
+    value = problem.evaluate(x).value
+    for _ in range(8):
+        moved = np.fmin(np.fmax(x, lower + share * low), upper - share * high)
+        if np.array_equal(moved, x) or not problem.evaluate(moved).value > value + BLOWN_UP * (
+            1 + abs(value)
+        ):
+            break
+        share /= 10
+    return share
 
 
 def off_edges(problem: Composite, x: Array, share: float) -> Array:
