@@ -14,6 +14,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
+from ncmodel.cvxpy.corners import has_corner, has_domain
 from ncmodel.cvxpy.domains import outside_domains
 from ncmodel.cvxpy.leaves import value_of
 from ncmodel.cvxpy.translation import Translation
@@ -26,6 +27,7 @@ NAME = "ncmodel"
 STATUSES = {"stationary": cp.OPTIMAL, "locally_infeasible": cp.INFEASIBLE_INACCURATE}
 NO_POINT = {cp.INFEASIBLE: math.inf, cp.INFEASIBLE_INACCURATE: math.inf, cp.UNBOUNDED: -math.inf}
 NEARLY = 1e3  # times the tolerances: Clarabel's "almost solved" allows 5e3 to 1e4
+NEGLIGIBLE = 1e-8  # a residual that is within Clarabel's absolute tolerance
 ABOUT_COMPILING = ("qcp", "ignore_dpp", "enforce_dpp", "canon_backend")  # CVXPY's compiler does not run
 
 translations: weakref.WeakKeyDictionary[cp.Problem, dict[bool, Translation]] = weakref.WeakKeyDictionary()
@@ -49,29 +51,39 @@ def solve(
         return solve_geometric(problem, solver, options)
     began, cached = time.perf_counter(), translations.setdefault(problem, {})
     if nlp not in cached or not cached[nlp].is_current():
-        cached[nlp] = Translation(problem, nlp)
-    translation = cached[nlp]
+        cached[nlp] = Translation(problem, nlp, has_corner)
+    try:
+        run(problem, cached[nlp], began, solver, options)
+    except DomainError:  # in CVXPY a domain is a constraint, which may have no interior or no point
+        if (verdict := outside_domains(cached[nlp].problem)) is not None:
+            publish(problem, cached[nlp], verdict, 0.0)
+        elif cached[nlp].follows_rules(problem):
+            cached[nlp] = Translation(problem, nlp, has_domain)
+            run(problem, cached[nlp], began, solver, options)
+        else:
+            raise
+    warn_of_odd_powers(problem, cached[nlp])
+    return problem.value
+
+
+def run(
+    problem: cp.Problem, translation: Translation, began: float, solver: str | None, options: dict[str, Any]
+) -> None:
     translation.read_values(required=True)
     ours, carrying = translation.problem, time.perf_counter() - began
     ours.result = None
     try:
         ours.solve(solver, **options)
-    except DomainError:
-        ours.result = outside_domains(ours)
-        if ours.result is None:
-            raise
     finally:  # Ctrl-C leaves a result too
         if ours.result is not None:
             publish(problem, translation, ours.result, carrying)
-    warn_of_odd_powers(problem, translation)
-    return problem.value
 
 
 def status_of(result: Result) -> str:
     if result.status != "stalled":
         return str(STATUSES.get(result.status, result.status))
     residuals = result.stationarity, result.feasibility, result.max_residual
-    limits = NEARLY * np.array([result.tol, result.feas_tol, result.max_tol])
+    limits = np.maximum(NEARLY * np.array([result.tol, result.feas_tol, result.max_tol]), NEGLIGIBLE)
     return str(cp.OPTIMAL_INACCURATE if np.all(residuals <= limits) else cp.SOLVER_ERROR)
 
 
@@ -122,6 +134,7 @@ def solve_geometric(problem: cp.Problem, solver: str | None, options: dict[str, 
         x.save_value(solution.primal_vars.get(x.id))
     for constraint in problem.constraints:
         constraint.dual_variables[0].save_value(solution.dual_vars.get(constraint.id))
-    problem._status, problem._value, problem._solution = solution.status, solution.opt_val, solution
+    problem._status, problem._solution = solution.status, solution
+    problem._value = problem.objective.value if solution.primal_vars else solution.opt_val
     problem._solver_stats, problem._compilation_time = convex.solver_stats, convex.compilation_time
     return problem.value

@@ -10,8 +10,8 @@ from cvxpy.reductions.dcp2cone.canonicalizers.suppfunc_canon import suppfunc_can
 from ncmodel.atoms.maxima import max_over
 from ncmodel.atoms.powers import inv_pos
 from ncmodel.atoms.products import vdot
-from ncmodel.cvxpy.atoms import WRAPS, rule
-from ncmodel.cvxpy.carrier import Carrier, fitted, kind_of, operands, upward
+from ncmodel.cvxpy.atoms import RULES, WRAPS, rule
+from ncmodel.cvxpy.carrier import Carrier, fitted, kind_of, operands, refusal, upward
 from ncmodel.cvxpy.constraints import carried
 from ncmodel.cvxpy.errors import NotCarried
 from ncmodel.errors import CurvatureError
@@ -76,6 +76,12 @@ def stated(c: Carrier, constraints: list[cp.Constraint]) -> list[Constraint]:
 def perspective(c: Carrier, e: cp.Expression) -> Expression:
     """s f(x / s), node by node. A homogeneous node needs no division, and so is defined at s = 0 too."""
     s = fitted(c(e.args[0]), ())
+
+    def applied(node: cp.Expression, args: list[Expression]) -> Expression:
+        if kind_of(node) not in RULES:
+            raise refusal(node)
+        return fitted(RULES[kind_of(node)](c, node, *args), node.shape)
+
     scaled: dict[int, Expression] = {}  # of each node that has variables
     for node in upward([e.f], {}):
         kind, parts = kind_of(node), operands(node)
@@ -88,12 +94,12 @@ def perspective(c: Carrier, e: cp.Expression) -> Expression:
             continue
         elif kind in HOMOGENEOUS:
             args = [scaled[id(part)] if id(part) in scaled else s * c(part) for part in parts]
-            scaled[id(node)] = c.applied(node, args)
+            scaled[id(node)] = applied(node, args)
         elif (kind in PRODUCTS and sum(moving) == 1) or (kind == "DivExpression" and not moving[1]):
-            scaled[id(node)] = c.applied(node, [scaled[id(p)] if id(p) in scaled else c(p) for p in parts])
+            scaled[id(node)] = applied(node, [scaled[id(p)] if id(p) in scaled else c(p) for p in parts])
         else:
             args = [scaled[id(part)] * inv_pos(s) if id(part) in scaled else c(part) for part in parts]
-            scaled[id(node)] = s * c.applied(node, args)
+            scaled[id(node)] = s * applied(node, args)
     return scaled[id(e.f)] if id(e.f) in scaled else s * c(e.f)
 
 
@@ -115,7 +121,7 @@ def partial_problem(c: Carrier, e: cp.Expression) -> Expression:
 @rule("SuppFuncAtom")
 def support_function(c: Carrier, e: cp.Expression, direction: Expression) -> Expression:
     """A `max_over` where that takes the set. Otherwise CVXPY's bound on it, from conic duality."""
-    inside = Carrier(c.rules, c.nlp)  # the set's variable has no meaning outside
+    inside = Carrier(RULES, c.nlp)  # the set's variable has no meaning outside
     x, constraints = inside(e._parent.x), stated(inside, e._parent.constraints) + inside.implied
     if isinstance(x, Variable):
         with contextlib.suppress(CurvatureError):

@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from ncmodel.compiler.resolve.batching import collector_paused
-from ncmodel.cvxpy import transforms  # noqa: F401 (it adds to RULES)
 from ncmodel.cvxpy.atoms import RULES
 from ncmodel.cvxpy.carrier import Carrier, kind_of, upward
 from ncmodel.cvxpy.constraints import carried, write_dual
+from ncmodel.cvxpy.corners import Wanted, conic_rules
 from ncmodel.cvxpy.errors import MissingValue, NotCarried
 from ncmodel.cvxpy.leaves import as_array, value_of
 from ncmodel.errors import UsageError
@@ -24,15 +24,18 @@ OF_NLP = {"sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf"}
 class Translation:
     """It holds no reference to the CVXPY problem itself, so that it can be cached for that one's life."""
 
-    def __init__(self, theirs: cp.Problem, nlp: bool) -> None:
+    def __init__(self, theirs: cp.Problem, nlp: bool, conic: Wanted | None = None) -> None:
+        """The atoms for which `conic` holds become cones, if the problem is DCP."""
         if not isinstance(theirs, cp.Problem):
             kind = f"{type(theirs).__module__.partition('.')[0]}'s {type(theirs).__name__}"
             raise UsageError(f"from_cvxpy takes a cvxpy.Problem, not {kind}.")
         objective, constraints = theirs.objective, theirs.constraints
         roots = [objective.expr, *(arg for constraint in constraints for arg in constraint.args)]
         with collector_paused():
-            nlp = nlp or not OF_NLP.isdisjoint(map(kind_of, upward(roots, {})))
-            self.carrier = carrier = Carrier(RULES, nlp)
+            nodes = upward(roots, {})
+            self.carrier = carrier = Carrier(RULES, nlp or not OF_NLP.isdisjoint(map(kind_of, nodes)))
+            if conic is not None and any(map(conic, nodes)) and self.follows_rules(theirs):
+                carrier.rules = conic_rules(conic)
             goal = (Maximize if isinstance(objective, cp.Maximize) else Minimize)(carrier(objective.expr))
             self.links = [(e, carried(carrier, e)) for e in {id(e): e for e in constraints}.values()]
             self.problem = Problem(

@@ -162,6 +162,16 @@ def test_a_domain_that_cannot_be_met_is_infeasible():
     assert solved(cp.Maximize(cp.sum(cp.log(x))), [x <= -1]).status == cp.INFEASIBLE
 
 
+def test_answers_at_a_corner_or_in_a_domain_with_no_interior():
+    x, P = cp.Variable(2), cp.Variable((2, 2), symmetric=True)
+    assert solved(cp.Minimize(cp.kl_div(x[0], x[1]) + cp.sum_squares(x + 1))).value == pytest.approx(2)
+    assert solved(cp.Minimize(cp.matrix_frac(np.array([2.0, 0.0]), P) + cp.trace(P))).value == pytest.approx(
+        4
+    )
+    held = solved(cp.Maximize(cp.sum(cp.sqrt(x))), [x <= np.array([0.0, 4.0])])
+    assert held.value == pytest.approx(2, abs=1e-3)
+
+
 def test_a_limit_keeps_the_best_point():
     x = cp.Variable(2, value=[-1.2, 1.0])
     with pytest.warns(nc.NcmodelWarning, match="user_limit"):

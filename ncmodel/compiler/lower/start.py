@@ -111,7 +111,7 @@ class Starter:
         for v in unset:
             filling = np.eye(v.shape[-2], v.shape[-1]) if spectral and v.ndim > 1 else 1.0
             guess[self.layout.slices[v]] = np.broadcast_to(filling, v.shape).ravel()
-        return [guess] if unset else []
+        return [guess, 2 * x - guess] if unset else []  # the second is for the far side of a pole
 
     @cached_property
     def tape(self) -> Tape:
