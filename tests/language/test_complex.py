@@ -112,6 +112,9 @@ def test_a_cell_that_is_no_complex_number_is_named(tmp_path):
     np.testing.assert_array_equal(value_of("T[:3, 1]", tmp_path, data), [3 + 1j, 4, 5 - 2j])
     with pytest.raises(nc.DataError, match=r"line 5.*1\+2k"):
         value_of("T.Z", tmp_path, data)
+    (tmp_path / "a.csv").write_text("f,Z\n1,3+i\n2,4\n3,\n4,1\n5,2\n")
+    with pytest.raises(nc.DataError, match="line 4.*gap among complex"):
+        value_of("T.Z", tmp_path, 'data T = read("a.csv", gaps="mean")')
 
 
 def test_a_saved_model_reads_back(tmp_path):

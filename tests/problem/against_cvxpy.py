@@ -11,7 +11,7 @@ from tests.problem.convex_models import build
 TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
 
-def reference(seed, solver, **options):
+def reference(seed, solver, build=build, **options):
     problem = build(cp, seed)[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

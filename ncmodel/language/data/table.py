@@ -288,6 +288,10 @@ class Table:
                         values[i], texts[i] = values[i - 1], texts[i - 1]
             elif is_text and any(map(is_name, texts)):
                 raise DataError(f"{grid.place(0, j)} holds text, so its gaps cannot be filled with a number.")
+            elif rule == "mean" and gaps and any(map(complex_number, texts)):
+                raise DataError(
+                    f"{grid.place(gaps[0], j)} is a gap among complex numbers. Drop it, or fill it in."
+                )
             elif rule == "mean":
                 known = values[is_kept & np.isfinite(values)]
                 values[gaps] = known.mean() if known.size else np.nan

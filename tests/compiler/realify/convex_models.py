@@ -1,12 +1,9 @@
 """Seeded convex complex models, written once for CVXPY and for ncmodel, and how their answers differ."""
 
-import warnings
-
-import cvxpy as cp
 import numpy as np
 
 import ncmodel as nc
-from tests.problem.against_cvxpy import TIGHT, agree, duals
+from tests.problem.against_cvxpy import TIGHT, agree, duals, reference
 
 
 def normal(rng, *shape):
@@ -113,25 +110,14 @@ def build(lib, seed):
     return problem, ", ".join([loss, penalty, *chosen])
 
 
-def reference(seed, solver, **options):
-    problem = build(cp, seed)[0]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(solver, **options)
-        except cp.SolverError:
-            return None
-    return problem
-
-
 def disagreement(seed):
     """What differs; empty if nothing. The duals are unique here, so Clarabel or SCS must have ours."""
-    theirs = reference(seed, "CLARABEL", **TIGHT) or reference(seed, "CLARABEL")
+    theirs = reference(seed, "CLARABEL", build, **TIGHT) or reference(seed, "CLARABEL", build)
     ours, names = build(nc, seed)
     ours.solve(time_limit=30)
     if ours.status != "optimal" or not agree(ours.value, theirs.value):
         return f"{names}: {ours.result}, not optimal at {theirs.value}. {ours.result.message}"
     if agree(duals(ours), duals(theirs)):
         return ""
-    second = reference(seed, "SCS", eps=1e-9, max_iters=20000)
+    second = reference(seed, "SCS", build, eps=1e-9, max_iters=20000)
     return "" if agree(duals(ours), duals(second)) else f"{names}: duals {duals(ours)}, not {duals(second)}"

@@ -7,6 +7,8 @@ import scipy.special
 from scipy.sparse.linalg import aslinearoperator
 
 import ncmodel as nc
+from ncmodel.compiler.lower.kernels import tuned
+from ncmodel.compiler.lower.kernels.pairs import PairProduct
 from ncmodel.compiler.model.terms import variables_of
 from ncmodel.compiler.realify import RealModel, operators
 from ncmodel.expressions.graph import walk
@@ -145,6 +147,22 @@ WITH_DATA = (
 def test_every_kind_of_data(kind):
     for formula in WITH_DATA.split("; "):
         check(formula, formula, KINDS[kind])
+
+
+def test_a_dense_product_is_one_complex_call():
+    rng = np.random.default_rng(0)
+    A, v, w = (
+        rng.standard_normal((200, 140)).view(complex),
+        rng.standard_normal(140),
+        rng.standard_normal(400),
+    )
+    x, form = nc.Variable(140), operators.real_form(A)
+    (kernel,) = tuned([form @ x])
+    assert isinstance(kernel, PairProduct)
+    np.testing.assert_allclose(kernel.evaluate(v), (A @ v.view(complex)).view(float))
+    np.testing.assert_allclose(kernel.pullback(0, w, [v], None), w @ form)
+    form[-1, -1] += 1
+    assert not isinstance(tuned([form @ x])[0], PairProduct)
 
 
 def test_large_maps_stay_operators(monkeypatch):

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array
 from ncmodel.atoms.reductions import QuadForm
 from ncmodel.compiler.lower.kernels.memo import Memo
+from ncmodel.compiler.lower.kernels.pairs import PairProduct, conjugate_in
 from ncmodel.compiler.model.terms import matrix_and_vector, matrix_of
 from ncmodel.expressions.atom import Atom, Linear, Tangents, Values
 from ncmodel.expressions.expression import Expression
@@ -129,6 +130,8 @@ def has_one_thread() -> bool:
 def product_kernel(node: Atom, new: Mapping[Expression, Expression], memo: Memo) -> list[Expression]:
     """The faster node, if there is one."""
     if (found := matrix_and_vector(node)) is not None:
+        if isinstance(found[0], np.ndarray) and (half := conjugate_in(found[0], memo)) is not None:
+            return [PairProduct(half, new[found[1]])]
         return [product(found[0], new[found[1]], memo)]
     if (
         isinstance(node, QuadForm)
