@@ -10,7 +10,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.layout import reshaped
 from ncmodel.atoms.powers import inv_pos
-from ncmodel.atoms.reductions import SumSquares
+from ncmodel.atoms.reductions import SumSquares, products_without
 from ncmodel.atoms.spectral import Eigenvalues
 from ncmodel.atoms.sums import sum
 from ncmodel.errors import DomainError, ShapeError
@@ -21,6 +21,8 @@ from ncmodel.expressions.interval import NONNEGATIVE, SIGNS, Interval, interval
 from ncmodel.expressions.leaves import Constant
 from ncmodel.expressions.shapes import described, require_matrix
 from ncmodel.expressions.text import text
+
+SINGULAR = 1e-6  # an eigenvalue below this share of the largest is 0 to a solve's tolerance
 
 
 def inverse_of(matrices: Array) -> Array:
@@ -132,14 +134,6 @@ class Solve(Atom):
 def times_transposed(a: Array, b: Array) -> Array:
     """a @ b.T, where a vector is a column."""
     return np.multiply.outer(a, b) if a.ndim == 1 else a @ b.T
-
-
-def products_without(values: Array) -> Array:
-    """For each entry, the product of the others along the last axis, with no division."""
-    before, after = np.ones(values.shape), np.ones(values.shape)
-    before[..., 1:] = values[..., :-1].cumprod(-1)
-    after[..., :-1] = values[..., :0:-1].cumprod(-1)[..., ::-1]
-    return before * after
 
 
 Factors = tuple[Array, Array, Array, Array]  # U, s and V^H of a real or complex matrix, and det(U V^H)
@@ -286,6 +280,18 @@ class MatrixFrac(Atom):
 
     def evaluate(self, *args: Array) -> Array:
         return self.forward(*args)[0]
+
+    def evaluate_data(self, *args: Any) -> Any:
+        """At a singular P with X in its range, the limit: an answer may lie there, to within a tolerance."""
+        X, P = map(dense, args)
+        value = self.evaluate(X, P)
+        if not (np.isnan(value) and np.isfinite(P).all()):
+            return value
+        values, vectors = np.linalg.eigh((P + P.T) / 2)
+        squares = np.square(vectors.T @ X).reshape(len(P), -1).sum(axis=1)
+        kept = values > SINGULAR * values[-1]
+        is_limit = values[0] >= -SINGULAR * values[-1] and squares[~kept].sum() <= SINGULAR * squares.sum()
+        return np.sum(squares[kept] / values[kept]) if is_limit else value
 
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         solved: Array = saved[1]

@@ -224,11 +224,7 @@ class Prod(RowReduction):
         return value
 
     def gradients(self, rows: Array, values: Array) -> Array:
-        """The products before and after each entry: no division, so zeros do no harm."""
-        before, after = np.ones(rows.shape), np.ones(rows.shape)
-        before[:, 1:] = rows[:, :-1].cumprod(axis=1)
-        after[:, :-1] = rows[:, :0:-1].cumprod(axis=1)[:, ::-1]
-        return before * after
+        return products_without(rows)
 
     def hessian_times(self, bar: Array, tangents: Tangents, args: Values, saved: Any) -> Tangents:
         """The product rule on the running products, again with no division."""
@@ -250,6 +246,14 @@ class Prod(RowReduction):
             spare += [rows[:, -1:]] * (count % 2)
             rows = rows[:, : count // 2] * rows[:, count // 2 : count // 2 * 2]
         return reshaped(math.prod(spare, start=rows), self.shape)
+
+
+def products_without(values: Array) -> Array:
+    """For each entry, the product of the others along the last axis, with no division."""
+    before, after = np.ones(values.shape), np.ones(values.shape)
+    before[..., 1:] = values[..., :-1].cumprod(-1)
+    after[..., :-1] = values[..., :0:-1].cumprod(-1)[..., ::-1]
+    return before * after
 
 
 def running_products(rows: Array, tangent: Array) -> tuple[Array, Array]:

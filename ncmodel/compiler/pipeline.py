@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ncmodel.atoms.inverses import MatrixFrac
 from ncmodel.atoms.spectral import SingularValues
 from ncmodel.compiler.absorb import absorb
+from ncmodel.compiler.branch.fractions import closable
 from ncmodel.compiler.branch.piecewise import Piecewise, switches_of
 from ncmodel.compiler.classify import classify
 from ncmodel.compiler.classify.stated import Stated, as_stated
@@ -46,6 +48,8 @@ def run_steps(source: Source, memo: Memo, try_spectral: bool, needs_bounds: bool
 
     lowered = compiled(as_stated(source, resolved, needs_bounds))
     verify(source, lowered)
+    if not needs_bounds and any(isinstance(node, MatrixFrac) for node in source.nodes):
+        return closable(lowered, as_stated(source, resolved, needs_bounds), compiled)
     return lowered
 
 

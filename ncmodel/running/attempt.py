@@ -13,6 +13,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.maxima import MaxOver
 from ncmodel.compiler.branch.form import Found
+from ncmodel.compiler.branch.fractions import Closable
 from ncmodel.compiler.branch.piecewise import Piecewise
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.model.terms import substitute, variables_of
@@ -24,6 +25,7 @@ from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.tape import Tape
 from ncmodel.running.launch import launch
+from ncmodel.running.search.closure import solve_closable
 from ncmodel.running.search.runner import Runner
 from ncmodel.running.search.ties import TieSearch
 from ncmodel.running.settings import Settings
@@ -86,6 +88,8 @@ class Job:
 
     def launched(self, run: Run[Any], limits: Limits) -> Solution:
         lowered = self.lowered
+        if isinstance(lowered, Closable):
+            return solve_closable(Runner(self.solver, self.variant, run, limits, true_value), lowered, run)
         if not isinstance(lowered, Piecewise):
             return launch(lowered, self.solver, self.variant, run, limits)
         runner = Runner(self.solver, self.variant, run, limits, true_value)

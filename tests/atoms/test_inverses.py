@@ -1,5 +1,7 @@
 """Inverses, determinants and special functions: hard points, bounds, other spellings, and models."""
 
+import warnings
+
 import cvxpy as cp
 import mpmath
 import numpy as np
@@ -167,6 +169,36 @@ def test_optimal_design(ours, theirs, status):
         problem = library.Problem(library.Minimize(criterion(information)), [library.sum(w) == 1])
         found.append(problem.solve())
     assert found[1] == pytest.approx(found[0], rel=1e-4) and problem.status == status
+
+
+@pytest.mark.parametrize(("volume", "load"), [(1, 1), (1e3, 1e-2), (1e-2, 50)])
+def test_the_stiffest_truss_loses_bars(volume, load):
+    """Its stiffness matrix is singular. The compliance is (least sum of force * length)**2 / volume."""
+    nodes, bars = np.array([(i, j) for i in range(4) for j in range(3)], float), []
+    for a, b in zip(*np.triu_indices(12, 1), strict=True):
+        if abs(along := nodes[b] - nodes[a]).max() == 1:
+            ends = np.zeros((12, 2))
+            ends[a], ends[b] = -along / (along @ along), along / (along @ along)
+            bars.append(ends[3:].ravel())
+    B, f, x = np.array(bars).T, load * np.eye(18)[-3], nc.Variable(len(bars), nonneg=True)
+    problem = nc.Problem(nc.Minimize(nc.matrix_frac(f, B @ nc.diag(x) @ B.T)), [nc.sum(x) <= volume])
+    least = scipy.optimize.linprog(np.ones(2 * len(bars)), A_eq=np.hstack([B, -B]), b_eq=f).fun
+    assert problem.solve() == pytest.approx(least**2 / volume, rel=1e-5) and problem.status == "optimal"
+    assert problem.objective.value == pytest.approx(problem.value, rel=1e-4)
+
+
+def test_a_bound_on_matrix_frac_at_a_matrix_of_rank_one():
+    P, x = nc.Variable((3, 3), PSD=True), nc.Variable(3)
+    bound = 2 * nc.matrix_frac(x, P) <= 2
+    problem = nc.Problem(nc.Maximize(nc.sum(x)), [bound, nc.trace(P) <= 1])
+    assert problem.solve() == pytest.approx(3**0.5, rel=1e-5) and problem.status == "optimal"
+    assert bound.dual_value == pytest.approx(3**0.5 / 4, rel=1e-4)
+    P.value = np.ones((3, 3)) / 3
+    with warnings.catch_warnings(action="error"):
+        assert problem.solve() == pytest.approx(3**0.5, rel=1e-5) and problem.status == "optimal"
+    assert any("Schur" in step for step in problem.compile().steps)
+    assert nc.matrix_frac([1, 0], np.diag([2.0, 0])).value == 0.5
+    assert np.isnan(nc.matrix_frac([1, 1], np.diag([2.0, 0])).value)
 
 
 def test_a_start_at_zero_is_moved_off_the_singular_matrix():
