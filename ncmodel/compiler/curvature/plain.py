@@ -66,7 +66,7 @@ class Plain:
 
     def rewritten(self, node: Atom) -> Expression | None:
         x = node.args[0]
-        if not self.for_bounds and getattr(node, "is_tangled", False):  # a recurrence, too long to gain from
+        if hasattr(node, "is_beyond_rules") and node.is_beyond_rules(self.for_bounds):  # a long recurrence
             return None
         if (definition := node.definition()) is not None and (self.for_bounds or not node.convexity()):
             return definition

@@ -101,8 +101,10 @@ class CompositeForm(Lowered):
         self.problem = replace(
             self.problem, with_domains=functools.cache(with_rows), has_open_edges=edges.are_open
         )
-        is_tangled = any(isinstance(node, Recurrence) and node.is_tangled for node in self.starter.atoms)
-        if is_tangled or self.problem.on_manifold:
+        recurrences = [node for node in self.starter.atoms if isinstance(node, Recurrence)]
+        if any(node.has_kinks for node in recurrences):
+            model.steps.append("The kinks inside a long recurrence are differentiated as they stand.")
+        if any(node.is_tangled for node in recurrences) or self.problem.on_manifold:
             self.convexity.known = False
 
     def on_manifold(self, maps: Expression, memo: Memo) -> OnManifold | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -11,11 +11,18 @@ from ncmodel.atoms.arithmetic import Combination, Multiply
 from ncmodel.atoms.layout import Index, reshaped
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import SumSquares
+from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.resolve.batching.nodes import BatchedConstraint, forwarding
 from ncmodel.compiler.resolve.batching.stacks import Stack, taken
 from ncmodel.compiler.resolve.batching.sums import total
-from ncmodel.compiler.resolve.batching.terms import flattened
-from ncmodel.compiler.resolve.recurrences.emitter import MOVES, Emitter, can_emit
+from ncmodel.compiler.resolve.batching.terms import addends, flattened
+from ncmodel.compiler.resolve.recurrences.emitter import (
+    MOVES,
+    Emitter,
+    can_emit,
+    can_emit_with_kinks,
+    is_kink,
+)
 from ncmodel.compiler.resolve.recurrences.node import Recurrence
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.constraints import Constraint
@@ -28,6 +35,7 @@ from ncmodel.expressions.text import Written
 __all__ = ["Recurrence", "roll"]
 
 LONG = 40  # links in a chain; a shorter one is left as the user wrote it
+MANY_KINKS = 50  # inside a chain; fewer are lifted one by one, which is exact but takes quadratic time
 SHORT = 3  # what hangs on fewer links than this stays outside, where the compiler sees its structure
 
 
@@ -39,10 +47,40 @@ def roll(objective: Expression, constraints: list[Constraint]) -> tuple[Expressi
             break
         uses = count_uses(roots)
         order = sorted(uses, key=attrgetter("depth"))  # a third of the time of a walk
+        if not affine and (found := rolled_with_kinks(objective, constraints, order, uses)):
+            objective, constraints = found
+            continue
         links = chain_links(order, uses, affine)
         if max(links.values(), default=0) >= LONG and not any_partitioned(order):
             objective, constraints = Roller(order, uses, links).rolled(objective, constraints)
     return objective, constraints
+
+
+def rolled_with_kinks(
+    objective: Expression,
+    constraints: list[Constraint],
+    order: Sequence[Expression],
+    uses: dict[Expression, int],
+) -> tuple[Expression, list[Constraint]] | None:
+    """For a nonconvex recurrence with a kink in every step, as EGARCH has. A term's own kink stays out."""
+    roots = [objective, *(side for constraint in constraints for side in constraint.args)]
+    if all(root.is_smooth for root in roots):
+        return None
+
+    def is_sum(node: Expression) -> bool:
+        return uses[node] == 1 and (isinstance(node, (Sum, *MOVES)) or addends(node) is not None)
+
+    terms = {node for node in walk(roots, lambda node: not is_sum(node)) if is_sum(node) or is_kink(node)}
+    terms = {node for node in terms if uses[node] == 1}
+    if sum(is_kink(node) and node not in terms for node in order) < MANY_KINKS or any_partitioned(order):
+        return None
+    links = chain_links(order, uses, False, lambda node: node not in terms and can_emit_with_kinks(node))
+    if max(links.values(), default=0) < LONG:
+        return None
+    roller = Roller(order, uses, links)
+    found = roller.rolled(objective, constraints)
+    roller.node.has_kinks = True
+    return found if roller.node.is_smooth and roller.node.is_tangled else None
 
 
 def count_uses(roots: Sequence[Expression]) -> dict[Expression, int]:
@@ -58,7 +96,10 @@ def count_uses(roots: Sequence[Expression]) -> dict[Expression, int]:
 
 
 def chain_links(
-    order: Sequence[Expression], uses: dict[Expression, int], affine: bool
+    order: Sequence[Expression],
+    uses: dict[Expression, int],
+    affine: bool,
+    holds: Callable[[Expression], bool] | None = None,
 ) -> dict[Expression, int]:
     """For each node that a program can hold, the longest chain of such nodes that ends in it.
 
@@ -71,7 +112,7 @@ def chain_links(
         if not args or (affine and degree > 1):
             continue
         is_plain = (kind is Combination or kind is Multiply) and node.is_smooth and not node.shape
-        if not (is_plain or can_emit(node)):
+        if not (holds(node) if holds else is_plain or can_emit(node)):
             continue
         longest = 0
         for arg in args:
@@ -108,6 +149,7 @@ class Roller:
         outside = walk([*rest, *sides], lambda node: node.opaque or self.is_inside(node))
         shown = [node for node in outside if self.is_inside(node)]
         node = self.recurrence([*shown, *(term.args[0] for term in squares), *plain])
+        self.node = node
         new, filled = self.rebuilt(outside, node), sum(each.size for each in shown)
         parts = [(weights[term], new[term]) for term in rest] + [(1.0, Constant(offset))] * bool(offset)
         for group, sizes in ((squares, [term.args[0].size for term in squares]), (plain, [1] * len(plain))):

@@ -11,13 +11,16 @@ import numpy as np
 
 from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.arithmetic import Combination, Multiply
+from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.layout import Concatenate, Index, Reshape, Transpose, joined
+from ncmodel.atoms.maxima import Maximum
+from ncmodel.atoms.norms import Abs, Norm, Pos
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.reductions import QuadForm, SumSquares
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.resolve.recurrences.program import ADD, FIRST_ATOM, MULTIPLY, SUBTRACT, Program
-from ncmodel.expressions.atom import Elementwise
+from ncmodel.expressions.atom import Elementwise, Values
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable
@@ -31,8 +34,10 @@ Slots: TypeAlias = Any  # an int for a scalar, else an array of them; those of i
 
 def can_emit(node: Expression) -> bool:
     """Whether the node is smooth, small, and of a kind that has operations."""
-    if not node.is_smooth:
-        return False
+    return node.is_smooth and has_operations(node)
+
+
+def has_operations(node: Expression) -> bool:
     if isinstance(node, Elementwise):
         if node.shape and not 0 < node.size <= MOST_ENTRIES:
             return False
@@ -50,12 +55,47 @@ def can_emit(node: Expression) -> bool:
     return False
 
 
+def can_emit_with_kinks(node: Expression) -> bool:
+    """Likewise, where kinks are differentiated as they stand."""
+    if isinstance(node, Norm):
+        return node.p == 2 and node.args[0].size <= MOST_ENTRIES
+    if isinstance(node, (Abs, Pos, Maximum)) or is_root_of_squares(node):
+        return len(node.args) <= 2 and 0 < node.size <= MOST_ENTRIES
+    return has_operations(node)
+
+
+def is_kink(node: Expression) -> bool:
+    return node.degree > 0 and (isinstance(node, Kink) or is_root_of_squares(node))
+
+
+def is_root_of_squares(node: Expression) -> bool:
+    is_root = isinstance(node, FixedPower) and node.exponent == 0.5
+    return is_root and node.degree > 0 and is_sum_of_squares(node.args[0])
+
+
+class Length(FixedPower):
+    """The root of a sum of squares, with a norm's slope of 0 at 0."""
+
+    def __init__(self, x: Expression) -> None:
+        super().__init__(x, 0.5)
+
+    def domain(self) -> Sequence[tuple[int, float, float]]:
+        return ()
+
+    def partial(self, k: int, args: Values, saved: Array) -> Array:
+        return 0.5 / np.where(saved > 0, saved, np.inf)
+
+    def second_partial(self, j: int, k: int, args: Values, saved: Array) -> Array:
+        second: Array = -0.25 / np.where(saved > 0, saved, np.inf) ** 3
+        return second
+
+
 def belongs_outside(node: Elementwise) -> bool:
     """The compiler reads a bound off log(x[t]), and a kink off the root of a sum of squares."""
     x = node.args[0]
     if isinstance(x.args[0] if isinstance(x, Index) else x, Variable):
         return bool(node.domain())
-    return isinstance(node, FixedPower) and node.exponent == 0.5 and x.degree > 0 and is_sum_of_squares(x)
+    return is_root_of_squares(node)
 
 
 def is_sum_of_squares(x: Expression, depth: int = 4) -> bool:
@@ -63,6 +103,9 @@ def is_sum_of_squares(x: Expression, depth: int = 4) -> bool:
         return depth > 0 and all(is_sum_of_squares(arg, depth - 1) for arg in x.args)
     is_own_product = isinstance(x, (Multiply, MatMul)) and x.args[0] is x.args[1]
     return is_own_product or isinstance(x, SumSquares) or (isinstance(x, FixedPower) and x.exponent == 2)
+
+
+LENGTH = Length(Variable(name="t"))
 
 
 class Emitter:
@@ -132,6 +175,9 @@ class Emitter:
             moved = np.array([self.total(row, [1.0] * len(row)) for row in rows.tolist()])
         elif isinstance(node, SumSquares):
             moved = self.product(np.ravel(args[0]), np.ravel(args[0]))
+        elif isinstance(node, Norm):
+            code, squares = self.code_of(LENGTH), (self.product(row, row).item() for row in args[0])
+            moved = np.array([self.step(code, square, square) for square in squares])
         elif isinstance(node, QuadForm):
             moved = self.product(args[0], self.product(args[1], args[0]).ravel())
         else:
@@ -139,6 +185,7 @@ class Emitter:
         return moved.reshape(node.shape) if node.shape else moved.item()
 
     def code_of(self, node: Elementwise) -> int:
+        node = LENGTH if is_root_of_squares(node) else node
         key = type(node), node.settings(), node.args[0].degree > 0, node.args[-1].degree > 0
         if key not in self.codes:
             self.codes[key] = FIRST_ATOM + len(self.atoms)

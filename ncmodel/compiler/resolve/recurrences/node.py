@@ -26,11 +26,13 @@ MOST_DENSE = 250_000  # entries of an affine recurrence's matrix; a larger one s
 FEW_COLUMNS = 30  # a matrix with no more is dense at any length
 # A recurrence with so many products of two unknowns, or waves, is beyond the rules that prove convexity.
 TANGLED = 16
-MOST_BOUNDED = 20_000  # operations of a tangled one; its curvature bounds would take seconds, and overflow
+MOST_BOUNDED = 1000  # operations; curvature bounds take about a millisecond for each, and mostly overflow
 
 
 class Recurrence(Atom):
     """The entries of `outputs`, end to end. The arguments are the inputs that vary, and the others."""
+
+    has_kinks = False  # they are differentiated as they stand
 
     def __init__(self, program: Program, args: Sequence[Expression], outputs: Sequence[Expression]) -> None:
         self.program, self.outputs = program, outputs
@@ -95,7 +97,11 @@ class Recurrence(Atom):
         return bool(products + sum(waves) >= TANGLED)
 
     def definition(self) -> Expression | None:
-        return None if self.is_tangled and self.program.size > MOST_BOUNDED else self.unrolled()
+        return None if self.has_kinks else self.unrolled()
+
+    def is_beyond_rules(self, for_bounds: bool) -> bool:
+        """Whether the calculus should leave `definition` alone."""
+        return self.program.codes.size > MOST_BOUNDED if for_bounds else self.is_tangled
 
     def unrolled(self) -> Expression:
         """The steps as they were written, resolved."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.elementwise import Unary
+from ncmodel.atoms.norms import Abs
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.expressions.atom import Atom, Elementwise
 from ncmodel.linalg.substitution import Substitution
@@ -216,7 +217,9 @@ def on_floats(atom: Elementwise) -> tuple[Callable[..., float], int]:
         name = MATH_NAMES.get(function.__name__, function.__name__) if isinstance(function, np.ufunc) else ""
         if hasattr(math, name) and function is getattr(np, name, None):
             return getattr(math, name), 1
-    if type(atom) is FixedPower:
+    if isinstance(atom, Abs):
+        return math.fabs, 1
+    if isinstance(atom, FixedPower) and type(atom).evaluate is FixedPower.evaluate:
         exponent = atom.exponent
         if exponent == 2:
             return operator.mul, 2

@@ -73,7 +73,17 @@ def stacked_states(p):
     return np.sum(np.cos(np.hstack(states) * p[4]))
 
 
-MODELS = [garch, heston_nandi, moving_average, pendulum, kalman, stacked_states]
+def kinked(p):
+    level, v, total = 0.0, 0 * p[:2], 0
+    for r in DATA:
+        z = (r - p[4]) * np.exp(-level / 2)
+        v = v + 0.1 * (p[:2] - np.linalg.norm(v) * v)
+        level = p[1] * level + p[2] * np.abs(z) + p[3] * np.maximum(-z, 0) ** 2 + np.minimum(v[0], 0.3)
+        total += level + z * z + np.sqrt(v[1] ** 2 + z**2) * p[0] + np.abs(z - 1)
+    return total
+
+
+MODELS = [kinked, garch, heston_nandi, moving_average, pendulum, kalman, stacked_states]
 POINT = np.array([0.2, 0.3, 0.25, 0.4, 0.15])
 
 
