@@ -56,6 +56,8 @@ class FixedPower(Curve):
         p = self.exponent
         if p in (0, 1, 2):
             return np.asarray(2.0) if p == 2 else None
+        if 1 < p < 2:  # 0 stands for the infinite curvature at 0, where pos(x)**p is flat on one side
+            return p * (p - 1) * raised(np.where(args[0] == 0, math.inf, args[0]), p - 2)
         return -0.25 / (saved * args[0]) if p == 0.5 else p * (p - 1) * raised(args[0], p - 2)
 
     def simplified(self) -> Expression:

@@ -39,7 +39,11 @@ class Draw:
         inside = (0.05 + 0.2 * np.eye(N)) * (-1 if {"nonpos", "neg", "NSD"} & set(attributes) else 1)
         inside = np.diag(np.diag(inside)) if "diag" in attributes else inside
         self.Z.save_value(inside * 1j if "imag" in attributes else inside)
-        self.X = cp.real(self.Z) + cp.imag(self.Z) if self.Z.is_complex() else self.Z
+        self.X, self.links = self.Z, []
+        if self.Z.is_complex() or "diag" in attributes:  # CVXPY fails on some atoms of these
+            entries = cp.real(self.Z) + cp.imag(self.Z) if self.Z.is_complex() else self.Z
+            self.X = cp.Variable((N, N), "entries", value=inside)
+            self.links.append(self.X == entries)
 
     def parameter(self, value, **attributes):
         self.parameters.append(cp.Parameter(np.shape(value), value=value, **attributes))
@@ -173,7 +177,7 @@ def random_problem(seed):
         terms = [d.choice(CONVEX) for _ in range(d.rng.integers(1, 3))]
         d.names = [*ATTRIBUTES[seed % len(ATTRIBUTES)], *(name for name, _ in terms)]
         chosen = [d.choice(CONSTRAINTS) for _ in range(d.rng.integers(1, 4))]
-        constraints = [constraint for _, constraint in chosen]
+        constraints = [constraint for _, constraint in chosen] + d.links
         pull = cp.sum_squares(d.x - 2 * d.data(6)) + cp.sum_squares(d.Z - d.rng.standard_normal((N, N)))
         objective = pull / 2 + sum(d.weight() * f for _, f in terms)
         if (kind := d.rng.random()) < 0.1:
@@ -207,11 +211,13 @@ def close(a, b, tolerance):
 def disagreement(problem, **options):
     """Empty if the status, the value and the duals are Clarabel's, or SCS's where Clarabel fails.
 
-    A dual counts as unique if both of them find it.
+    A dual counts as unique if both of them find it. None if CVXPY cannot compile the problem.
     """
     with warnings.catch_warnings(action="ignore"):
         try:
             value = problem.solve(cp.CLARABEL, ignore_dpp=True)
+        except ValueError:
+            return None
         except cp.SolverError:
             value = problem.solve(cp.SCS, eps=1e-9, ignore_dpp=True)
         status, expected = problem.status.removesuffix("_inaccurate"), duals(problem)

@@ -116,7 +116,7 @@ class Face:
         parts = []
         for each in problem.couplings:
             own = sizes[each.rows]
-            step = float(own.max(initial=0.0) or 1.0) ** 2 / energy
+            step = float(np.square(own.max(initial=0.0) or 1.0)) / energy
             inside = tangent(each.outer.prox(levels[each.rows] + step * p[each.rows], step))
             parts.append((each.rows, inside, energy / own**2 if each.kind == "constraint" else 1 / step))
         return lambda g: np.concatenate([c * (g[rows] - inside(g[rows])) for rows, inside, c in parts])
