@@ -23,6 +23,7 @@ from ncmodel.solvers.tolerances import set_defaults
 LEAST, GROWTH = 70, 0.5  # a set takes in this many entries beside the support, or this share of it
 REDUCTION, SET_STEPS = 0.2, 3  # while entries wait to come in, a set is left after this fall, or these steps
 CHEAP = 200.0  # microseconds for a product, below which projected gradient steps go first
+LATE_STEPS = 9  # the same, once few wait
 MOST_SETS = 300
 
 
@@ -138,7 +139,7 @@ class ActiveSet:
         if chosen.is_crowded:
             goal = goal._replace(residual=max(goal.residual, REDUCTION * outside))
         if chosen.waiting:
-            goal = goal._replace(steps=SET_STEPS if chosen.is_crowded else 3 * SET_STEPS)
+            goal = goal._replace(steps=SET_STEPS if chosen.is_crowded else LATE_STEPS)
         # A point of a working set has no certificate for the whole problem.
         ending = yield from shown_as(
             newton.descend(goal), lambda point: Iterate(spread(point.x, index, x.size), point.f + point.h)
