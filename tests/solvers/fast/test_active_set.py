@@ -66,6 +66,14 @@ def test_groups_of_uneven_sizes_with_l1():
     assert w.value == pytest.approx(np.concatenate(fixed), abs=1e-5) and not w.value.all()
 
 
+def test_a_working_set_may_leave_out_a_whole_matrix():
+    X, y = correlated(7, 60, 400)
+    a, b = nc.Variable(400), nc.Variable(30)
+    unused = nc.sum(nc.logistic(1e-3 * X[:, :30] @ b)) + 9 * nc.norm1(b)
+    solved(nc.sum_squares(X @ a - y) / 2 + 5 * nc.norm1(a) + unused)
+    assert a.value == pytest.approx(soft(a.value - (X @ a.value - y) @ X, 5), abs=1e-5) and not b.value.any()
+
+
 def test_mcp_is_stationary():
     X, y = correlated(2, 100, 500)
     w = nc.Variable(500)

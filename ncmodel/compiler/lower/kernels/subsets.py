@@ -93,7 +93,7 @@ class Subsets:
 
 def kept_columns(matrix: Any, index: Array, memo: Memo) -> Any:
     """Columns are slow to pick from a matrix that lies by rows, so those of the last subset are reused."""
-    if not isinstance(matrix, np.ndarray) or matrix.flags.f_contiguous:
+    if not isinstance(matrix, np.ndarray) or matrix.flags.f_contiguous or not index.size:
         return columns_of(matrix, index)
     known = memo.of(matrix)
     old_index, old = known.get("columns", (index[:0], None))

@@ -36,7 +36,7 @@ class OverBudget(Exception):
 class Dense:
     """By Cholesky's factor, or by QR where that has lost its digits."""
 
-    enough = 0.99
+    resolves, enough = 20, 0.99
 
     def __init__(self, face: Face, block: Array, damping: float, hessian: Hessian) -> None:
         self.face, self.block, self.diagonal = face, block, face.diagonal(damping)
@@ -98,7 +98,7 @@ class Dense:
 class Patterned:
     """By a sparse L D L^T. Entries are held by clearing their rows, which keeps the ordering."""
 
-    enough = 0.9
+    resolves, enough = 10, 0.9
 
     def __init__(self, face: Face, block: Sparse, matrix: Sparse, damping: float, plan: SparsePlan) -> None:
         self.face, self.block, self.matrix, self.plan = face, block, matrix, plan
@@ -123,7 +123,7 @@ class Patterned:
 class Wide:
     """A^T D A with far fewer rows than columns, by Woodbury's identity."""
 
-    enough = 0.99
+    resolves, enough = 20, 0.99
 
     def __init__(self, face: Face, root: Root, damping: float) -> None:
         self.face, self.root, self.diagonal = face, root, face.diagonal(damping)
@@ -150,7 +150,7 @@ class Wide:
 class Iterative:
     """Preconditioned conjugate gradients on Hessian products, stopped at the relative residual `accuracy`."""
 
-    enough = 0.7
+    resolves, enough = 3, 0.7
 
     def __init__(
         self,
@@ -240,7 +240,7 @@ class Systems:
     def __init__(self, counts: Counts) -> None:
         self.counts = counts
         self._plain, self._helped = EXPECTED_PRODUCTS, EXPECTED_PRODUCTS / 2  # without and with a factor
-        self._sparse_rate = 2.0  # the cost of a sparse factor for each row, until one has been planned
+        self._planned: tuple[int, float] | None = None  # the rows and the cost of the last sparse factor
         self.begin(0)
 
     def begin(self, size: int) -> None:
@@ -264,7 +264,7 @@ class Systems:
         if is_wide:
             direct = factors.dense_cost(height) + count * height * (height / DENSE_RATE + 0.01)
         else:
-            direct = self._sparse_rate * count if is_sparse else factors.dense_cost(count)
+            direct = self._sparse_cost(face) if is_sparse else factors.dense_cost(count)
             direct += 0.0 if self._has_block(face, hessian) else hessian.block_cost(face.index)
         if (found := self._iterated(face, hessian, damping, accuracy, direct)) is not None:
             return found
@@ -277,10 +277,9 @@ class Systems:
         elif count <= factors.MOST_DENSE:
             system = Dense(face, self._block_of(face, hessian, False), damping, hessian)
         if system is None:
-            precondition = face.preconditioner(damping)
-            return face_step(
-                face, damping, Iterative(face, hessian, self.size, damping, precondition, accuracy)
-            )
+            found = self._iterated(face, hessian, damping, accuracy, math.inf)
+            assert found is not None
+            return found
         pivots = system.factor.pivots
         self.lagged = Lagged(face.index, system.factor)
         self._is_undamped = (
@@ -288,19 +287,26 @@ class Systems:
         )
         return face_step(face, damping, system)
 
+    def _sparse_cost(self, face: Face) -> float:
+        """It can grow as fast as a dense one. A face with edges also takes a new plan, and re-solves."""
+        count = face.index.size
+        rows, cost = self._planned or (count, 2.0 * count)
+        cost *= max(count / rows, 1.0) ** 3
+        return cost if face.is_open else 3000 + 5 * count + 4 * cost
+
     def _patterned(self, face: Face, hessian: Hessian, damping: float) -> Patterned | None:
         """None if the factor turns out far dearer than was expected."""
         block = self._block_of(face, hessian, True)
         matrix = block if face.groups is None else sp.csr_array(block - face.radial(True))
         if self._plan is None or not self._plan.fits(matrix):
-            expected = self._sparse_rate
+            count, expected = face.index.size, self._sparse_cost(face)
             try:
                 self._plan = SparsePlan(matrix)
             except TooLarge:
-                self._sparse_rate = math.inf
+                self._planned = count, math.inf
                 return None
-            self._sparse_rate = (self._plan.cost + matrix.nnz / 30) / face.index.size
-            if self._sparse_rate > 30 * expected:
+            self._planned = count, self._plan.cost + matrix.nnz / 30
+            if self._sparse_cost(face) > (3 if face.is_open else 1.5) * expected:
                 return None
         return Patterned(face, block, matrix, damping, self._plan)
 

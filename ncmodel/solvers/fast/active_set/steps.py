@@ -9,8 +9,6 @@ import numpy as np
 from ncmodel.arrays import Array, inner
 from ncmodel.solvers.fast.active_set.faces import Face
 
-RESOLVES = 20
-
 
 class System(Protocol):
     def times(self, step: Array) -> Array:
@@ -18,6 +16,10 @@ class System(Protocol):
 
     def solve(self, held: Array | None, step: Array) -> Array:
         """The minimiser of the damped model. The entries of the mask `held` stay as they are in `step`."""
+
+    @property
+    def resolves(self) -> int:
+        """The most solves for one step."""
 
     @property
     def enough(self) -> float:
@@ -45,7 +47,7 @@ def face_step(face: Face, damping: float, system: System) -> Step:
     target = system.solve(None, np.zeros(face.v.size))
     ideal = inner(face.v, target) / 2
     held, best, lowest = np.zeros(target.size, bool), Step(np.zeros(target.size), 0.0, 0.0), 0.0
-    for _ in range(RESOLVES):
+    for _ in range(system.resolves):
         clipped = face.clipped(target)
         hit = clipped != target
         aimed = modelled(target)

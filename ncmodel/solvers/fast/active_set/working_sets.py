@@ -21,7 +21,7 @@ from ncmodel.solvers.tolerances import set_defaults
 
 # Set on regressions with correlated columns, where the time is flat around these values.
 LEAST, GROWTH = 70, 0.5  # a set takes in this many entries beside the support, or this share of it
-REDUCTION, SET_STEPS = 0.2, 3  # while entries wait to come in, a set is left after this fall, or these steps
+REDUCTION, SET_STEPS = 0.2, 2  # while entries wait to come in, a set is left after this fall, or these steps
 CHEAP = 200.0  # microseconds for a product, below which projected gradient steps go first
 LATE_STEPS = 9  # the same, once few wait
 MOST_SETS = 300
