@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,8 +26,6 @@ DENSE_COLUMN = 0.1  # BLAS takes the columns that fill at least this share of th
 
 
 class Factors(Protocol):
-    pivots: bool  # whether it is stable on any symmetric matrix
-
     def factorise(self, entries: Array) -> bool:
         """False if the matrix is singular."""
 
@@ -58,7 +57,12 @@ class Factoriser:
         if self.cost == math.inf:
             raise TooLarge
 
+    @cached_property
     def factors(self) -> Factors:
+        """They keep their ordering from one factorisation to the next."""
+        return self.fresh_factors()
+
+    def fresh_factors(self) -> Factors:
         if self.sparse_cost < self.dense_cost:
             return SparseFactors(self.lower)
         return DenseFactors(self.lower, self.eliminated)
@@ -80,8 +84,6 @@ def dense_cost(lower: Pattern, eliminated: Array) -> float:
 
 
 class SparseFactors:
-    pivots = False
-
     def __init__(self, lower: Pattern) -> None:
         rows = lower.matrix()
         self.upper = sp.csc_matrix((rows.data, rows.indices, rows.indptr), lower.shape)
@@ -114,7 +116,7 @@ class DenseFactors:
 
     def __init__(self, lower: Pattern, eliminated: Array) -> None:
         self.first, self.rest = np.flatnonzero(eliminated), np.flatnonzero(~eliminated)
-        self.pivots, size = not self.first.size, self.rest.size
+        size = self.rest.size
         place = np.where(eliminated, np.cumsum(eliminated), np.cumsum(~eliminated)) - 1
         by_row, by_column = eliminated[lower.rows], eliminated[lower.columns]
         rows, columns = place[lower.rows], place[lower.columns]

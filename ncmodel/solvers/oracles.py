@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -78,6 +78,13 @@ class Expansion(Protocol):
 
 class Derivatives(Protocol):
     def __call__(self, x: Array) -> Expansion: ...
+
+
+@runtime_checkable
+class Extension(Derivatives, Protocol):
+    """Derivatives in x followed by more variables. As many more maps follow g, and define them by being 0."""
+
+    def extended(self, x: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -227,11 +234,13 @@ class Composite:
     work: Callable[[], Work | None] = lambda: None
     quadratic: bool = False  # f is a polynomial of degree at most 2
     has_open_edges: Callable[[], bool] = lambda: False  # the answer may be on the edge of an atom's domain
-    # The same problem with the domains of its atoms as one more coupling. Its
-    # `derivatives` are at hand also where the Hessian is sparse but for a few long rows.
+    # For the interior engine: the same problem with the domains of its atoms as one more coupling. Its
+    # `derivatives` may keep long rows of the Hessian as factors, and may be those of an `Extension`.
     with_domains: Callable[[], Composite | None] = lambda: None
     # Only with nothing coupled. Each call gives a new one, which keeps its Gram matrices for one solve.
     linear_model: Callable[[], LinearModel | None] = lambda: None
+    # Where an engine may keep what suits the same model at other parameter values, by the engine's name.
+    lasting: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def prepared(self) -> dict[str, object]:

@@ -78,6 +78,7 @@ class CompositeForm(Lowered):
             hessian_product=self.oracle.hessian_product,
             derivatives=(matrices := Matrices(self.oracle)),
             quadratic=smooth.degree <= 2,
+            lasting=memo.of_engines,
             work=functools.cache(functools.partial(work_of, self.oracle.roots)),
             on_manifold=None if maps is None or saddles or absorbed.moved else self.on_manifold(maps, memo),
         )

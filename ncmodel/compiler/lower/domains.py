@@ -128,7 +128,7 @@ def with_domains(problem: Composite, matrices: Matrices, edges: Edges) -> Compos
                 facts(smooth, oracle.roots[1], domain), objective_floor=problem.facts.objective_floor
             ),
         )
-    return replace(problem, derivatives=lambda: matrices.in_parts)
+    return replace(problem, derivatives=matrices.for_interior)
 
 
 def has_value_on_edge(node: Atom, sign: float) -> bool:

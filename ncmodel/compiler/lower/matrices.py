@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ncmodel.compiler.derivatives.running_sums import WithRunningSums, long_sums
 from ncmodel.compiler.derivatives.sparse import MOST_ENTRIES, SparseDerivatives
 from ncmodel.compiler.lower.oracles import Oracle
 from ncmodel.linalg.patterns import TooLarge
@@ -20,7 +21,7 @@ class Matrices:
 
     @cached_property
     def in_parts(self) -> Derivatives | None:
-        """For an engine that takes long rows of the Hessian as factors."""
+        """Its Hessian may be too dense to form, but for the long rows that it keeps as factors."""
         oracle, layout = self.oracle, self.oracle.layout
         smooth, *maps = oracle.roots
         with contextlib.suppress(TooLarge), np.errstate(all="ignore"):
@@ -30,6 +31,13 @@ class Matrices:
         if layout.size > MOST_VARIABLES or sum(each.size for each in maps) * layout.size > MOST_ENTRIES:
             return None
         return ByProducts(oracle, oracle.hessian_product, layout.symmetrize)
+
+    def for_interior(self) -> Derivatives | None:
+        oracle = self.oracle
+        if sums := long_sums(oracle.roots):
+            with contextlib.suppress(TooLarge), np.errstate(all="ignore"):
+                return oracle.kept("running sums", lambda: WithRunningSums(oracle.roots, sums, oracle.layout))
+        return self.in_parts
 
     def __call__(self) -> Derivatives | None:
         found = self.in_parts

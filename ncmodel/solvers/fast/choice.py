@@ -38,7 +38,7 @@ def interior_for(problem: Composite) -> Interior | str:
     """The engine, or why it cannot take the problem."""
     if "interior" not in problem.prepared:
         try:
-            problem.prepared["interior"] = Interior(problem.with_domains() or replace(problem), [])
+            problem.prepared["interior"] = Interior(problem.with_domains() or replace(problem))
         except Unsupported as obstacle:
             problem.prepared["interior"] = str(obstacle)
     found = problem.prepared["interior"]
@@ -104,7 +104,7 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
         )
     if problem.on_manifold:
         return Choice("quasi-newton", "the constraints are absorbed, so its cheap steps need no multipliers")
-    if (reason := uncoupled.reason_to_start(problem)) is not None:
+    if (reason := uncoupled.reason_to_start(problem)) is not None and not problem.has_open_edges():
         return Choice("newton", reason)
     cheap = "its steps are cheap, and Newton's method takes over if they prove slow"
     if (
@@ -215,12 +215,13 @@ def after_interior(run: Run[Composite], found: Handover, is_free: bool) -> Steps
     """Multipliers that have grown may prove a clash. Otherwise the multiplier loop goes on with them."""
     best, last = (own_rows(each, run.problem) for each in (found.best, found.last))
     if last.multipliers is not None and math.isfinite(last.value) and found.error > CLOSE:
-        sizes = np.abs(last.multipliers)
+        sizes, is_linear = np.abs(last.multipliers), all(each.affine for each in run.problem.couplings)
+        x = run.problem.h.project(run.start) if is_linear else last.x
         # A barrier leaves some weight on every row, so try the heavy ones alone first: they are to be named.
         for share in (1e-1, 1e-3, 1e-6, 0.0):
             weights = np.where(sizes >= share * sizes.max(), last.multipliers, 0.0)
-            if (clash := farkas.certified(run, last.x, weights)) is not None:
-                return Outcome(last, "infeasible", clash=clash)
+            if (clash := farkas.certified(run, x, weights)) is not None:
+                return Outcome(replace(last, x=x), "infeasible", clash=clash)
     if not is_free:
         shown = best if found.ending is Ending.STALLED else last
         return Outcome(shown, "stalled", f"The interior engine stopped: {found.ending.value}.")

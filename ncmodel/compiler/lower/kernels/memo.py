@@ -22,6 +22,7 @@ class Memo:
 
     def __init__(self) -> None:
         self.entries: dict[Any, tuple[Any, dict[str, Any]]] = {}
+        self.of_engines: dict[str, Any] = {}
         self.derived: dict[Hashable, tuple[Sequence[Expression], object]] = {}
 
     def of(self, matrix: Any) -> dict[str, Any]:

@@ -56,7 +56,8 @@ class SparsePlan:
         entries = (np.concatenate([side[self.below], every]) for side in (own.rows, own.columns))
         self.lower, self.slots = merged(next(entries), next(entries), own.shape)
         factoriser = Factoriser(self.lower)
-        self.cost, self._whole, self._partial = factoriser.cost, factoriser.factors(), factoriser.factors()
+        self.cost = factoriser.cost
+        self._whole, self._partial = factoriser.factors, factoriser.fresh_factors()
 
     def fits(self, matrix: Sparse) -> bool:
         return np.array_equal(matrix.indptr, self.starts) and np.array_equal(matrix.indices, self.columns)

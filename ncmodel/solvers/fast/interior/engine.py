@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncmodel.linalg.ldl import Factoriser
 from ncmodel.linalg.patterns import TooLarge
 from ncmodel.solvers.fast.interior import starts
 from ncmodel.solvers.fast.interior.barrier import FIRST_MU, Barrier
@@ -17,7 +16,7 @@ from ncmodel.solvers.fast.interior.encode import Unsupported
 from ncmodel.solvers.fast.interior.landing import Landing, uncertified
 from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, State
 from ncmodel.solvers.fast.interior.predictor_corrector import PredictorCorrector
-from ncmodel.solvers.fast.interior.program import Standard, drafted
+from ncmodel.solvers.fast.interior.program import Standard, drafted, extended
 from ncmodel.solvers.fast.interior.progress import Ending, Stages
 from ncmodel.solvers.fast.interior.restoration import restore
 from ncmodel.solvers.memory import Slot
@@ -41,15 +40,18 @@ class Handover(NamedTuple):
 class Interior:
     """All that does not depend on the start. Raises `Unsupported`."""
 
-    def __init__(self, problem: Composite, known: list[Factoriser]) -> None:
+    def __init__(self, problem: Composite) -> None:
         self.problem = problem
         draft, cost = drafted(problem)
         if (derivatives := problem.derivatives()) is None:
             raise Unsupported("the Jacobian and the Hessian are not at hand as matrices that fit in memory")
         with np.errstate(all="ignore"):
-            self.program = Standard(problem, draft, cost, derivatives, np.ones(problem.h.size))
+            x = extended(derivatives, np.ones(problem.h.size))
+            if x.size > problem.h.size:
+                draft, cost = drafted(problem, x.size - problem.h.size)
+            self.program = Standard(problem, draft, cost, derivatives, x)
         try:
-            self.newton = Newton(self.program, known)
+            self.newton = Newton(self.program, problem.lasting.setdefault("interior", []))
         except TooLarge:
             raise Unsupported("the factors of the Newton matrix would not fit in memory") from None
 
@@ -112,11 +114,9 @@ class Interior:
         is_linear = is_quadratic and not (program.hessian.rows.size or program.factors.rows.size)
         is_convex = is_linear or problem.convex()
         if is_convex and is_quadratic and all(cone.is_symmetric for cone in program.cones):
-            starts.equilibrate(program, program(program.lifted(x, None)))
+            starts.equilibrate(program, program(program.placed(x)))
             newton.read_bounds()
-            method = PredictorCorrector(
-                newton, starts.pushed(program, program.lifted(x, program.derivatives(x).maps), 0.0)
-            )
+            method = PredictorCorrector(newton, starts.pushed(program, program.lifted(x), 0.0))
             first = (
                 method.cold_start()
                 if last is None

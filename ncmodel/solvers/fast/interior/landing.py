@@ -16,7 +16,7 @@ from ncmodel.linalg.patterns import entries_of, pattern_of, totals
 from ncmodel.proximal import Blocks, ProxFunction, ProxPoint, Separable
 from ncmodel.solvers.certificate import held_by_bounds
 from ncmodel.solvers.fast.interior.newton import Newton, State
-from ncmodel.solvers.fast.interior.program import Standard
+from ncmodel.solvers.fast.interior.program import Standard, extended
 from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import Iterate, Run, Tolerances
 from ncmodel.solvers.tolerances import tolerances_at
@@ -106,7 +106,9 @@ class Landing:
     def measure_steps(self, x: Array, p: Array, tolerances: Tolerances) -> None:
         """Dropping p[i] leaves p[i] |row i| in the stationarity; moving x[j] shows in its column and in H."""
         program, problem = self.program, self.problem
-        jacobian = program.derivatives(x).jacobian()
+        jacobian = program.derivatives(extended(program.derivatives, x)).jacobian()
+        if program.inputs > x.size:
+            jacobian = jacobian[: problem.rows, : x.size]
         (rows, columns, shape), squares = pattern_of(jacobian), entries_of(jacobian) ** 2
         allowed = np.empty(problem.rows)
         for each in problem.couplings:
@@ -126,10 +128,10 @@ class Landing:
         norms = np.sqrt(totals(rows, squares, shape[0]))
         self.row_steps = np.nan_to_num(allowed * np.where(norms > 0, norms, 1.0), nan=1.0).clip(1e-100, 1e100)
         stiffness = np.sqrt(totals(columns, squares / allowed[rows] ** 2, x.size))
-        bends = np.zeros(x.size)
+        bends = np.zeros(program.inputs)
         bends[program.free] = (self.newton.bends() / program.scale**2 / program.weight)[program.free_places]
         least = 1e-3 * tolerances.tol / (1e-7 * length(x) or 1.0)
-        self.steps = 1 / np.nan_to_num(stiffness + bends + least, nan=1e100).clip(1e-100, 1e100)
+        self.steps = 1 / np.nan_to_num(stiffness + bends[: x.size] + least, nan=1e100).clip(1e-100, 1e100)
 
     def certified(self, x: Array, p: Array, pressing: Array) -> Iterate | None:
         problem, h, counts = self.problem, self.problem.h, self.run.counts

@@ -22,7 +22,7 @@ from ncmodel.solvers.fast.interior.cones import Cone, SecondOrder, Semidefinite
 from ncmodel.solvers.fast.interior.curved_cones import barrier_for
 from ncmodel.solvers.fast.interior.draft import Draft, Terms
 from ncmodel.solvers.fast.interior.encode import Unsupported, encode
-from ncmodel.solvers.oracles import Composite, Derivatives, Expansion, HessianParts
+from ncmodel.solvers.oracles import Composite, Derivatives, Expansion, Extension, HessianParts
 
 
 class Curvature(NamedTuple):
@@ -83,12 +83,18 @@ class Gather(NamedTuple):
         )
 
 
-def drafted(problem: Composite) -> tuple[Draft, list[Terms]]:
-    """Raises `Unsupported`."""
+def extended(derivatives: Derivatives, x: Array) -> Array:
+    return derivatives.extended(x) if isinstance(derivatives, Extension) else x
+
+
+def drafted(problem: Composite, extra: int = 0) -> tuple[Draft, list[Terms]]:
+    """With `extra` variables after x, and the equations that define them. Raises `Unsupported`."""
     if problem.saddles:
         raise Unsupported(f"{problem.saddles[0].name} takes an inner solve")
-    draft = Draft(problem.rows, problem.h.size)
-    cost = encode(draft, problem.h, Terms.of(np.arange(draft.maps, draft.size)))
+    draft = Draft(problem.rows + extra, problem.h.size + extra)
+    cost = encode(draft, problem.h, Terms.of(draft.maps + np.arange(problem.h.size)))
+    if extra:
+        draft.equations((extra,), [Terms.of(np.arange(problem.rows, draft.maps))])
     for each in problem.couplings:
         u = Terms.of(np.arange(each.rows.start, each.rows.stop))
         if each.is_domain:
@@ -109,6 +115,7 @@ class Standard(Program):
         self, problem: Composite, draft: Draft, cost: list[Terms], derivatives: Derivatives, x: Array
     ) -> None:
         self.problem, self.draft, self.derivatives = problem, draft, derivatives
+        self.inputs = x.size
         self.number_variables()
         numbers = self.number_rows()
         maps, size = draft.maps, self.lower.size
@@ -256,26 +263,38 @@ class Standard(Program):
         self.to_hessian, self.own_hessian = scaled(self.to_hessian, squares), self.own_hessian * squares
         self.to_factors = scaled(self.to_factors, scale[self.factors.columns])
 
-    def x(self, z: Array) -> Array:
-        x = self.fixed[: self.problem.h.size].copy()
+    def extended(self, z: Array) -> Array:
+        """What `derivatives` takes."""
+        x = self.fixed[: self.inputs].copy()
         x[self.free] = (z * self.scale)[self.free_places]
         return x
+
+    def x(self, z: Array) -> Array:
+        return self.extended(z)[: self.problem.h.size]
 
     @cached_property
     def free_places(self) -> Array:
         return np.asarray(self.places[self.free])
 
-    def lifted(self, x: Array, maps: Array | None) -> Array:
-        """The z of a point, with each new variable at the value that it stands for, or at 0 without g."""
-        if maps is None:
-            return np.asarray(np.append(x, np.zeros(self.places.size - x.size))[self.own] / self.scale)
+    def placed(self, x: Array) -> Array:
+        """The z of a point, with each new variable at 0."""
+        x = extended(self.derivatives, x)
+        return np.asarray(np.append(x, np.zeros(self.places.size - x.size))[self.own] / self.scale)
+
+    def lifted(self, x: Array) -> Array:
+        """The z of a point, with each new variable at the value that it stands for."""
+        x = extended(self.derivatives, x)
+        maps = self.derivatives(x).maps
         values = np.concatenate([maps, x, np.zeros(self.draft.size - maps.size - x.size)])
         for index, guess in self.draft.guesses:
             values[index] = guess(values)
         return np.asarray(values[maps.size + self.own] / self.scale)
 
-    def multipliers(self, y: Array, weight: float = 1.0) -> Array:
+    def multipliers(self, y: Array) -> Array:
         """Those of g, in the user's units."""
+        return self.map_weights(y, 1.0)[: self.problem.rows]
+
+    def map_weights(self, y: Array, weight: float) -> Array:
         return np.asarray(self.linear_transposed @ np.append(y * self.row_scale / self.weight, weight))[
             : self.draft.maps
         ]
@@ -286,8 +305,8 @@ class Standard(Program):
 
 class StandardPoint(Point):
     def __init__(self, program: Standard, z: Array) -> None:
-        self.program, self.z, self.x = program, z * program.scale, program.x(z)
-        self.at = program.derivatives(self.x)
+        self.program, self.z = program, z * program.scale
+        self.at = program.derivatives(program.extended(z))
         rows = program.linear @ np.concatenate([self.at.maps, self.z]) + program.offsets
         self.rows = rows[:-1] * program.row_scale
         self.value = program.weight * (
@@ -307,7 +326,7 @@ class StandardPoint(Point):
 
     def hessian(self, weight: float, y: Array) -> Curvature:
         program = self.program
-        upper, factors, weights = parts_of(self.at, weight, program.multipliers(y, weight))
+        upper, factors, weights = parts_of(self.at, weight, program.map_weights(y, weight))
         lower = program.to_hessian(upper.data) + weight * program.own_hessian
         return Curvature(lower, program.to_factors(factors.data), program.weight * weights)
 

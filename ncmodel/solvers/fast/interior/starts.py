@@ -39,8 +39,8 @@ def first_point(program: Standard, x: Array, share: float) -> tuple[Array, Point
     """x moves off its bounds by less, where the whole move would leave an atom's domain."""
     share = tame_share(program.problem, x, share)
     for _ in range(8):
-        inside = program.x(pushed(program, program.lifted(x, None), share))
-        z = pushed(program, program.lifted(inside, program.derivatives(inside).maps), share)
+        inside = program.x(pushed(program, program.placed(x), share))
+        z = pushed(program, program.lifted(inside), share)
         z[program.edges[0]] = 0.0
         point = program(z)
         if (

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array, length
-from ncmodel.linalg.ldl import Factoriser, Factors
+from ncmodel.linalg.ldl import Factoriser
 from ncmodel.linalg.patterns import Pattern, joined_indices, merged, totals
 from ncmodel.linalg.refine import refined
 from ncmodel.solvers.fast.interior.program import Curvature, Program
@@ -87,7 +87,6 @@ class System:
             (each for each in known if is_same(each.lower, self.lower)), None
         ) or Factoriser(self.lower, pivots)
         known[:] = [self.factoriser, *(each for each in known[:1] if each is not self.factoriser)]
-        self.factors: Factors | None = None
 
     def plan_cones(self) -> tuple[Array, Array]:
         """Scaling mixes the rows of a cone, so each gets all the columns that any of them has."""
@@ -134,18 +133,17 @@ class System:
             sizes < primal_floor, 2.0, RELATIVE_FLOOR * sizes
         )
         regular[self.diagonal_slots[count : count + soft.size]] = -np.maximum(soft, dual_floor)
-        self.factors = self.factors or self.factoriser.factors()
-        return bool(np.isfinite(regular).all()) and (not regular.size or self.factors.factorise(regular))
+        return bool(np.isfinite(regular).all()) and (
+            not regular.size or self.factoriser.factors.factorise(regular)
+        )
 
     def excess(self) -> int:
         """The negative eigenvalues beyond those of a minimum; below 0 if the factors are unsound."""
-        assert self.factors is not None
         expected = self.equations.size + int(np.count_nonzero(self.factor_signs > 0))
-        return self.factors.negatives() - expected if self.diagonal.size else 0
+        return self.factoriser.factors.negatives() - expected if self.diagonal.size else 0
 
     def solve(self, top: Array, bottom: Array, accuracy: Accuracy) -> tuple[Array, Array, float]:
         """The steps in z and in the rows' multipliers, and the residual over what is allowed."""
-        assert self.factors is not None
         slacks, shorts, count = self.slacks, self.shorts, self.variables.size
         scaled = top[slacks.columns] / self.pivots
         bottom = bottom - totals(slacks.rows, self.slack_entries * scaled, self.rows)
@@ -160,7 +158,7 @@ class System:
         if right.size:
             allowed = np.full(right.size, max(accuracy.dual, 1e-15 * length(top)))
             allowed[count : count + self.equations.size] = max(accuracy.primal, 1e-15 * length(bottom))
-            solution, error = refined(self.times, self.factors.solve, right, allowed)
+            solution, error = refined(self.times, self.factoriser.factors.solve, right, allowed)
         dz, dy = np.empty(self.size), np.empty(self.rows)
         dz[self.variables], dy[self.equations] = (
             solution[:count],
