@@ -221,6 +221,7 @@ def norm(x: Expression, p: Any = None, axis: Any = None, keepdims: bool = False)
     if not isinstance(order, (int, float, np.number)) or not order >= 1:
         raise DomainError(
             f"The p of a vector norm is a number >= 1 or inf, not {p!r}. "
+            "CVXPY's concave norm of x >= 0 is pnorm(x, p). "
             "For a sparsity penalty below l1, use mcp, scad or log1p(abs(x) / theta).",
             x,
         )

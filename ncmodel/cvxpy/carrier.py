@@ -14,13 +14,12 @@ import numpy as np
 from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.layout import reshape
 from ncmodel.atoms.numpy_layout import broadcast_to
-from ncmodel.cvxpy.errors import MissingValue, NotCarried
-from ncmodel.cvxpy.leaves import Unknown, as_array, unknown_for, value_of
+from ncmodel.cvxpy.errors import NotCarried
+from ncmodel.cvxpy.leaves import Unknown, as_array, required_value, unknown_for
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant, Named, Parameter
-from ncmodel.expressions.text import printable
 
 # A rule takes the carrier, CVXPY's atom, and the atom's arguments as our expressions.
 Rule = Callable[..., Expression]
@@ -145,9 +144,7 @@ class Carrier:
 
     def setting(self, source: cp.Expression) -> Array:
         """Numbers that decide the model's form. If they change, it is carried over again."""
-        if (value := value_of(source)) is None:
-            raise MissingValue(f"{printable(source.name())} has no value: set the parameter's .value.")
-        self.settings.append((source, as_array(value).copy()))
+        self.settings.append((source, as_array(required_value(source)).copy()))
         return self.settings[-1][1]
 
     def judge(self, root: cp.Expression) -> cp.Expression:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array
 from ncmodel.atoms.layout import Scatter, diag, reshape
 from ncmodel.atoms.numpy_layout import broadcast_to
-from ncmodel.cvxpy.errors import NotCarried
+from ncmodel.cvxpy.errors import MissingValue, NotCarried
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable
@@ -27,6 +27,12 @@ Bounds = list[Expression | None]
 def value_of(leaf: cp.Expression) -> Any:
     """Of any expression, but without CVXPY's warning for a leaf with a sparsity pattern."""
     return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
+
+
+def required_value(source: cp.Expression) -> Any:
+    if (value := value_of(source)) is None:
+        raise MissingValue(f"The parameter {printable(source.name())} has no value: set its .value.")
+    return value
 
 
 def as_array(value: Any) -> Array:

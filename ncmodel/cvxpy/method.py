@@ -16,7 +16,7 @@ from cvxpy.reductions.solution import Solution
 
 from ncmodel.cvxpy.corners import has_corner, has_domain
 from ncmodel.cvxpy.domains import outside_domains
-from ncmodel.cvxpy.leaves import value_of
+from ncmodel.cvxpy.leaves import required_value, value_of
 from ncmodel.cvxpy.translation import Translation
 from ncmodel.errors import DomainError, NcmodelWarning
 from ncmodel.expressions.shapes import caller_level
@@ -108,7 +108,7 @@ def warn_of_odd_powers(problem: cp.Problem, translation: Translation) -> None:
     """Outside its rules for convex problems, CVXPY itself reads x**3 in two ways."""
     infeasible = problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
     for bound in translation.carrier.odd_powers:
-        binds = infeasible or (problem.status == cp.OPTIMAL and np.min(bound.lhs.value) <= 0)
+        binds = infeasible or (problem.status == cp.OPTIMAL and np.min(bound.lhs.value) <= NEGLIGIBLE)
         if binds and not translation.follows_rules(problem):
             message = (
                 f"In CVXPY, a power such as x**3 implies x >= 0, and {bound} may have decided this answer. "
@@ -120,6 +120,8 @@ def warn_of_odd_powers(problem: cp.Problem, translation: Translation) -> None:
 
 def solve_geometric(problem: cp.Problem, solver: str | None, options: dict[str, Any]) -> Any:
     """CVXPY takes the logarithms, so the duals are those of its own gp=True."""
+    for parameter in problem.parameters():
+        required_value(parameter)
     if problem not in logarithms:
         reduction = Dgp2Dcp()
         convex, record = reduction.apply(cp.Problem(problem.objective, problem.constraints))

@@ -10,10 +10,9 @@ from ncmodel.cvxpy.atoms import RULES
 from ncmodel.cvxpy.carrier import Carrier, kind_of, upward
 from ncmodel.cvxpy.constraints import carried, write_dual
 from ncmodel.cvxpy.corners import Wanted, conic_rules
-from ncmodel.cvxpy.errors import MissingValue, NotCarried
-from ncmodel.cvxpy.leaves import as_array, value_of
+from ncmodel.cvxpy.errors import NotCarried
+from ncmodel.cvxpy.leaves import as_array, required_value, value_of
 from ncmodel.errors import UsageError
-from ncmodel.expressions.text import printable
 from ncmodel.problem import Problem
 from ncmodel.statement import Maximize, Minimize
 
@@ -61,9 +60,7 @@ class Translation:
 
     def read_values(self, required: bool = False) -> None:
         for source, parameter in self.carrier.parameters.values():
-            parameter.value = value_of(source)
-            if required and parameter.value is None:
-                raise MissingValue(f"The parameter {printable(source.name())} has no value: set its .value.")
+            parameter.value = (required_value if required else value_of)(source)
         for unknown in self.carrier.unknowns.values():
             unknown.read()
 
