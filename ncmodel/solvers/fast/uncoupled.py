@@ -89,6 +89,7 @@ def steps(run: Run[Composite], h: Piecewise, others: Solve) -> Steps:
         found = yield from _until_newton_pays(run, x, others)
         if isinstance(found, Outcome):
             return found
+        run.memory.pop(WARMTH)  # or a saddle would be handed back as a warm start, which is not searched
         x, source = found, source_of(run, True)
     assert source is not None
     run.running = "newton"

@@ -65,6 +65,11 @@ def test_a_rayleigh_quotient(spelled):
     assert solved(x @ A @ x, [spelled(x)]) == pytest.approx(4 * VALUES[0])
 
 
+def test_a_start_at_another_eigenvector_is_left():
+    x = nc.Variable(N, value=np.linalg.eigh(A)[1][:, 2])
+    assert solved(x @ A @ x, [x @ x == 1]) == pytest.approx(VALUES[0])
+
+
 @pytest.mark.parametrize("spelled", ROWS.values(), ids=ROWS)
 def test_unit_rows(spelled):
     X = nc.Variable(C.shape, value=rng.standard_normal(C.shape))
