@@ -128,6 +128,13 @@ class Wide:
     def __init__(self, face: Face, root: Root, damping: float) -> None:
         self.face, self.root, self.diagonal = face, root, face.diagonal(damping)
         self.least = face.diagonal(max(damping, DEPENDENT))  # for the factor; refinement makes up for it
+        self.factor = self._factor(slice(None))
+
+    def _factor(self, rest: Array | slice) -> Factor:
+        factor = factors.woodbury(Root(self.root.rows[:, rest], self.root.diagonal[rest]), self.least[rest])
+        if factor is None:
+            raise NotConvex
+        return factor
 
     def times(self, step: Array) -> Array:
         rows, diagonal = self.root
@@ -135,12 +142,10 @@ class Wide:
         return product
 
     def solve(self, held: Array | None, step: Array) -> Array:
-        rest: Array | slice = slice(None) if held is None else np.flatnonzero(~held)
         if held is not None and held.all():
             return step
-        factor = factors.woodbury(Root(self.root.rows[:, rest], self.root.diagonal[rest]), self.least[rest])
-        if factor is None:
-            raise NotConvex
+        rest: Array | slice = slice(None) if held is None else np.flatnonzero(~held)
+        factor = self.factor if held is None else self._factor(rest)
         found = step.copy()
         for _ in range(2):
             found[rest] -= factor.solve((self.face.v + self.times(found) + self.diagonal * found)[rest])
@@ -270,7 +275,10 @@ class Systems:
             return found
         self._spent, self.lagged = 0.0, None
         if is_wide and (root := hessian.root(face.index)) is not None:
-            return face_step(face, damping, Wide(face, root, damping))
+            wide = Wide(face, root, damping)
+            if (wide.least - face.quadratic < HARMLESS * (root.diagonal + face.quadratic)).all():
+                self.lagged, self._is_undamped = Lagged(face.index, wide.factor), True
+            return face_step(face, damping, wide)
         system: Dense | Patterned | None = None
         if is_sparse:
             system = self._patterned(face, hessian, damping)
@@ -315,8 +323,8 @@ class Systems:
     ) -> Step | None:
         """None if a factor, at the cost `direct`, is expected or proves to be cheaper."""
         product, lagged = hessian.product_cost + CALL_COST + face.index.size / 100, self.lagged
-        if lagged is None:  # a factor would also serve the next step or two
-            budget, expected = direct / 3 / product, self._plain
+        if lagged is None:  # a factor would serve the next steps too, unless this one is to be the last
+            budget, expected = direct / (1 if accuracy < 1e-3 else 3) / product, self._plain
         else:
             product += lagged.entries.size**2 / 3000
             budget, expected = (direct - self._spent) / product, self._helped

@@ -15,6 +15,7 @@ from ncmodel.proximal import Blocks, GroupNorm, ProxFunction, Separable
 from ncmodel.proximal.base import ProxPoint
 
 FIELDS = ("lower", "upper", "left", "right", "center", "quadratic")
+EVEN = 3.0  # a diagonal that varies by less than this factor is taken as constant
 
 
 def at(field: float | Array, index: Array) -> Any:
@@ -209,6 +210,8 @@ class Face:
     def preconditioner(self, damping: float) -> Callable[[Array], Array]:
         """The inverse of the damped Hessian, with that of f taken as its diagonal."""
         along = (1 + damping) * self.sizes
+        if along.max() < EVEN * along.min():  # scaling would only smear a repeated eigenvalue, as of a ridge
+            along = np.full(along.size, along.mean())
         if (groups := self.groups) is None:
             return lambda right: right / along
         across = along + self.bends

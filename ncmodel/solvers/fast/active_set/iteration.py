@@ -88,7 +88,7 @@ class Newton:
             self._accuracy = 0.1 if before == math.inf or settled else min(0.1, wanted)
             if self.source.is_quadratic and self.h.is_zero and residual > max(goal.tol, goal.residual):
                 # The model is exact, so one long run of conjugate gradients beats several short ones.
-                self._accuracy = max(0.1 * max(goal.tol, goal.residual) / residual, 1e-10)
+                self._accuracy = min(max(0.1 * max(goal.tol, goal.residual) / residual, 1e-10), 0.1)
                 progress.damping = min(progress.damping, FAINT) if before == math.inf else progress.damping
             if (ending := (yield from self._step(settled))) is not None:
                 return ending
