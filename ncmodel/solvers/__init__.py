@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ncmodel.arrays import refuse_masked
@@ -53,5 +55,13 @@ def solve(
             "AIPP" if kinds <= {"max"} else "AIP.AL" if variant == "fast" or "max" not in kinds else "AIP.QP"
         )
         solver += ".S" if "max" in kinds or problem.saddles else ""
+    problem = replace(problem, couplings=[_with_own_matrix(coupling) for coupling in problem.couplings])
     run = Run(problem, x, tolerances, options, seed, engine=engine)
     return run_method(solver, variant, run, Limits(max_iters, time_limit, callback))
+
+
+def _with_own_matrix(coupling: Coupling) -> Coupling:
+    """SciPy sorts and merges a sparse matrix's entries in place, so the engines get a copy of the caller's."""
+    return replace(
+        coupling, matrix=lambda: given.copy() if sp.issparse(given := coupling.matrix()) else given
+    )

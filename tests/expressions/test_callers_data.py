@@ -12,7 +12,7 @@ from ncmodel.compiler.lower.kernels.memo import Memo
 from ncmodel.compiler.lower.kernels.products import product
 from ncmodel.expressions import data as door
 from ncmodel.proximal import Separable
-from ncmodel.solvers import Composite, from_functions, solve
+from ncmodel.solvers import Composite, Coupling, from_functions, solve
 
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "g"]
 MATRIX = np.array([[1, 0, 1, 1], [0, 1, 1, 0], [1, 1, 0, 0], [0, 0, 0, 1]])
@@ -138,3 +138,32 @@ def test_a_mask_is_never_dropped(use):
 def test_a_masked_result_of_the_users_function_is_no_value():
     x = nc.Variable(value=-1.0)
     assert np.isnan(nc.custom_smooth(lambda t: (np.ma.log(t), 1 / t), x).value)
+
+
+@pytest.mark.parametrize(
+    "options", [{"engine": "quasi-newton"}, {"engine": "interior"}, {"variant": "relaxed"}], ids=str
+)
+@pytest.mark.parametrize("kind", ["dense", "stored zeros", "untidy"])
+def test_shared_data_in_constraints_is_only_read(kind, options, monkeypatch):
+    monkeypatch.setattr(door, "COPY_BELOW", 0)
+    full = sp.csr_array((MATRIX.ravel(), np.tile(range(4), 4), range(0, 17, 4)), dtype=float)
+    data = {"dense": MATRIX.astype(float), "stored zeros": full, "untidy": untidy(sp.csr_array, float)}[kind]
+    level, start, x = MATRIX @ TARGET, np.zeros(4), nc.Variable(4, bounds=(-5, 5))
+    for array in (*arrays_of(data), level, start):
+        array.flags.writeable = False
+    before, x.value = pickle.dumps(data), start
+    nc.Problem(nc.minimize(nc.sum_squares(data @ x)), [data @ x == level, data @ x <= 9]).solve(**options)
+    np.testing.assert_allclose(x.value, TARGET, atol=1e-4)
+    assert pickle.dumps(data) == before
+
+
+def test_the_jacobian_of_plain_functions_is_only_read():
+    jacobian, level = untidy(sp.csr_array, float), MATRIX @ TARGET
+    before = pickle.dumps(jacobian)
+    evaluate = from_functions(lambda v: (v @ v, 2 * v), lambda v: (jacobian @ v, jacobian))
+    equal = Coupling(
+        "level", "constraint", Separable(4, level, level), slice(0, 4), True, matrix=lambda: jacobian
+    )
+    solution = solve(Composite(evaluate, Separable(4), [equal]), np.zeros(4), engine="newton")
+    np.testing.assert_allclose(solution.iterate.x, TARGET, atol=1e-4)
+    assert pickle.dumps(jacobian) == before
