@@ -9,14 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.solvers.moves import tied
 from ncmodel.solvers.state import Iterate
-from ncmodel.solvers.tolerances import Scale
+from ncmodel.solvers.tolerances import SECANT, Scale, scrambled
 from ncmodel.solvers.verdicts.descent import Face, Step
 from ncmodel.solvers.verdicts.restoration import Restoration
 from ncmodel.solvers.verdicts.spots import Spot, evened
 
 LEEWAY = 10.0  # a method aims at its own estimate of the scale, which may be this much too large
 SLIGHT = 1e-4  # of the value: with no multiplier, as where a line touches a disc, half the digits are lost
+AT_ZERO = 1e4  # times r^2: the error in a value of 0. A penalty method with r = 1e-4 can afford no less
 FEW = 12  # variables, for which Newton's direction is always found in full
 MOST_ENTRIES = 2_000_000  # in the directions kept while finding it
 # Times |x|: a slope too slight to matter over this distance needs no search. On a large model the search is
@@ -71,6 +73,8 @@ class Accuracy:
         automatic, found = self.tolerances.automatic, None
         if "feas_tol" in automatic and self.iterate.feasibility > 0:
             found = self._infeasibility()
+        if "max_tol" in automatic and self.iterate.max_residual > 0:
+            found = found or self._inexact_maximum()
         if "tol" in automatic:
             found = found or self.steepness()
             found = found or self._complementarity() or (None if is_settled else self._lower_point())
@@ -88,6 +92,22 @@ class Accuracy:
             reason = f"the violation {iterate.feasibility:.3g} is large beside the constraints' own terms"
             return Flaw(reason, {"feas_tol": iterate.feasibility / excess / LEEWAY})
         self.tolerances.feas_tol = min(self.tolerances.feas_tol, allowed or math.inf)
+        return None
+
+    def _inexact_maximum(self) -> Flaw | None:
+        scale, iterate = self.scale, self.iterate
+        sizes = [length(scale.rows[scale.rows_of("max")])] if self.problem.couplings else []
+        near = scale.x + SECANT * tied(self.problem, scrambled(scale.units))
+        for saddle, y in zip(self.problem.saddles, iterate.maximizers, strict=True):
+            phi = saddle.at(scale.x)
+            ascent, aside = phi(y)[1], saddle.domain.project(y + scrambled(np.full(y.size, length(y) or 1.0)))
+            changes = saddle.at(near)(y)[1] - ascent, phi(y + SECANT * (aside - y))[1] - ascent
+            sizes += [length(ascent), *(length(np.nan_to_num(each)) / SECANT for each in changes)]
+        allowed = LEEWAY * self.relative * math.hypot(*sizes)
+        if iterate.max_residual > allowed > 0:
+            reason = f"a maximum's residual {iterate.max_residual:.3g} is large beside its own terms"
+            return Flaw(reason, {"max_tol": allowed / LEEWAY})
+        self.tolerances.max_tol = min(self.tolerances.max_tol, allowed or math.inf)
         return None
 
     def steepness(self) -> Flaw | None:
@@ -114,7 +134,7 @@ class Accuracy:
         for name, residual in (("feas_tol", iterate.feasibility), ("max_tol", iterate.max_residual)):
             if name in self.tolerances.automatic and (gap := abs(gaps[name])) > self.share:
                 terms = inner(np.abs(np.asarray(iterate.multipliers)), self.scale.rows)
-                allowed = self.allowed + 100 * EPS * terms + 1e-3 * self.relative * min(terms, 1.0)
+                allowed = self.allowed + 100 * EPS * terms + AT_ZERO * self.relative**2 * min(terms, 1.0)
                 if gap > allowed:
                     reason = f"what is left of the residuals changes the value by {gap:.3g}"
                     is_slight = LEEWAY * self.relative * gap <= SLIGHT * allowed
