@@ -8,6 +8,7 @@ from ncmodel import spellings as _spellings
 from ncmodel.atoms.arithmetic import multiply
 from ncmodel.atoms.complex_parts import angle, conj, imag, real
 from ncmodel.atoms.cones import SOC, ExpCone, PowCone3D
+from ncmodel.atoms.counts import count_nonzero, matrix_rank, sign
 from ncmodel.atoms.custom import custom_prox, custom_smooth, elementwise
 from ncmodel.atoms.elementwise import (
     asin,
@@ -111,6 +112,7 @@ __all__ = [
     "spectral", "sqrt", "square", "stack", "sum", "sum_largest", "sum_squares", "tan", "tanh", "tr_inv",
     "trace", "transpose", "tv", "vdot", "vec", "vstack",
 ]  # fmt: skip
+__all__ += ["count_nonzero", "matrix_rank", "sign"]
 __all__ += [
     "ExpCone", "INFEASIBLE", "INFEASIBLE_INACCURATE", "LOCALLY_INFEASIBLE", "OPTIMAL", "OPTIMAL_INACCURATE",
     "PowCone3D", "SOC", "SOLVER_ERROR", "STALLED", "STATIONARY", "UNBOUNDED", "UNBOUNDED_INACCURATE",

@@ -38,7 +38,7 @@ NO_RULES = "A model need not follow CVXPY's rules; problem.compile().convex says
 MODULE = {
     **OUTSIDE_SOLVERS,
     **each("installed_solvers", OUTSIDE_SOLVERS["ECOS"]),
-    **each("ceil floor sign length FiniteSet logic", "A model must be continuous."),
+    **each("ceil floor length FiniteSet logic", "A model must be continuous."),
     **each("DCPError DGPError DPPError", "A term that cannot be taken raises CurvatureError."),
     **each("nlp", "sin, cos, tanh and the like are atoms as any other: write ncmodel.sin(x)."),
     **each("cvxpy", "It is a module of its own."),

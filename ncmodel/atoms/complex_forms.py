@@ -32,7 +32,7 @@ AS_THEY_ARE = """
     transpose reshape vec diag sum mean trace cumsum diff real imag conj angle fft ifft fft2 ifft2
     exp log sin cos tan sinh cosh tanh power square sqrt inv solve det
     convolve upper_tri psd_wrap scalar_product log2 log10 norm1 norm2 tv mixed_norm var std
-    normNuc sigma_max lambda_max lambda_min lambda_sum_largest lambda_sum_smallest
+    normNuc sigma_max lambda_max lambda_min lambda_sum_largest lambda_sum_smallest count_nonzero matrix_rank
 """
 
 

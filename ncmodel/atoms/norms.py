@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import Array, Shape
+from ncmodel.atoms.counts import count_nonzero
 from ncmodel.atoms.kink import Kink, Penalty
 from ncmodel.atoms.layout import as_rows, reshaped, stack
 from ncmodel.atoms.maxima import max
@@ -218,13 +219,13 @@ def norm(x: Expression, p: Any = None, axis: Any = None, keepdims: bool = False)
         return reshaped(value, (1, 1)) if keepdims else value
     if order is None or (isinstance(order, str) and order == "fro"):
         order = 2
-    if not isinstance(order, (int, float, np.number)) or not order >= 1:
-        raise DomainError(
-            f"The p of a vector norm is a number >= 1 or inf, not {p!r}. "
-            "CVXPY's concave norm of x >= 0 is pnorm(x, p). "
-            "For a sparsity penalty below l1, use mcp, scad or log1p(abs(x) / theta).",
-            x,
-        )
+    if not isinstance(order, (int, float, np.number)) or not order >= 0:
+        raise DomainError(f"The p of a vector norm is a number >= 0 or inf, not {p!r}.", x)
+    if order == 0:
+        return count_nonzero(x, axis, keepdims)
+    if order < 1:
+        root: Expression = sum(abs(x) ** float(order), axis, keepdims) ** (1 / float(order))
+        return root
     if order in (1, math.inf):
         return (norm1 if order == 1 else norm_inf)(x, axis, keepdims)
     return Norm(*as_rows(x, axis, keepdims), float(order))

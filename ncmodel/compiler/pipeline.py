@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from ncmodel.atoms.spectral import SingularValues
 from ncmodel.compiler.absorb import absorb
 from ncmodel.compiler.branch.fractions import closable
 from ncmodel.compiler.branch.piecewise import Piecewise, switches_of
+from ncmodel.compiler.branch.sites import sites_of
+from ncmodel.compiler.branch.sparse import Sparse
 from ncmodel.compiler.classify import classify
-from ncmodel.compiler.classify.stated import Stated, as_stated
+from ncmodel.compiler.classify.stated import Stated, as_stated, plain_bounds
 from ncmodel.compiler.dispatch import SPECTRAL, dispatch
 from ncmodel.compiler.lookahead import LOOKAHEAD
 from ncmodel.compiler.lower import lower
@@ -46,7 +49,9 @@ def run_steps(source: Source, memo: Memo, try_spectral: bool, needs_bounds: bool
         lowered = as_spectral(model) if try_spectral else None
         return lower(model, absorb(model), memo) if lowered is None else lowered
 
-    lowered = compiled(as_stated(source, resolved, needs_bounds))
+    stated = as_stated(source, resolved, needs_bounds)
+    sites = sites_of(stated, cache(partial(plain_bounds, stated.variables, stated.conditions, LOOKAHEAD)))
+    lowered = Sparse(stated, sites, resolved, compiled) if sites else compiled(stated)
     verify(source, lowered)
     if not needs_bounds and any(isinstance(node, MatrixFrac) for node in source.nodes):
         return closable(lowered, as_stated(source, resolved, needs_bounds), compiled)

@@ -22,14 +22,13 @@ STRICT = (
     "For the larger or smaller of two expressions, use maximum(a, b) or minimum(a, b)."
 )
 NOT_EQUAL = "!= is not a constraint: only ==, <=, >=, >> and << are."
-JUMPS = ("sign", "floor", "ceil", "rint", "round", "trunc", "heaviside", "remainder", "floor_divide")
+JUMPS = ("floor", "ceil", "rint", "round", "trunc", "heaviside", "remainder", "floor_divide")
 ADVICE = {
     **dict.fromkeys(("less", "greater"), STRICT),
     **dict.fromkeys(JUMPS, "It jumps, and a model must be continuous."),
     **dict.fromkeys(("sort", "partition", "median"), "For the k largest entries, use sum_largest(x, k)."),
     **dict.fromkeys(("eig", "eigh", "eigvals"), "For a symmetric matrix, use eigenvalues(X)."),
     "pinv": "For a matrix of full column rank, use solve(X.T @ X, X.T).",
-    "count_nonzero": "For sparsity, use norm1, mcp or scad.",
     "not_equal": NOT_EQUAL,
 }
 # SciPy's functions that are no ufuncs turn their argument into numbers at once. These are the atoms for them.

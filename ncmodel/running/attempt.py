@@ -15,6 +15,8 @@ from ncmodel.atoms.maxima import MaxOver
 from ncmodel.compiler.branch.form import Found
 from ncmodel.compiler.branch.fractions import Closable
 from ncmodel.compiler.branch.piecewise import Piecewise
+from ncmodel.compiler.branch.sparse import Sparse
+from ncmodel.compiler.dispatch import default
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.model.terms import substitute, variables_of
 from ncmodel.compiler.pipeline import Compiler
@@ -27,6 +29,7 @@ from ncmodel.expressions.tape import Tape
 from ncmodel.running.launch import launch
 from ncmodel.running.search.closure import solve_closable
 from ncmodel.running.search.runner import Runner
+from ncmodel.running.search.supports import SupportSearch
 from ncmodel.running.search.ties import TieSearch
 from ncmodel.running.settings import Settings
 from ncmodel.running.trail import Footprint, extended, predicted
@@ -83,17 +86,23 @@ class Job:
         else:
             seconds = settings.time_limit if settings.starts == 1 else max(self.deadline - time.time(), 0.0)
             iterations = None if settings.max_iters is None else int(settings.max_iters)
-            solution = self.launched(run, Limits(iterations, seconds, callback))
+            solution = self.launched(run, Limits(iterations, seconds, callback), number)
         return Attempt(number, solution, true_value(lowered, solution), run.memory)
 
-    def launched(self, run: Run[Any], limits: Limits) -> Solution:
+    def launched(self, run: Run[Any], limits: Limits, number: int) -> Solution:
         lowered = self.lowered
         if isinstance(lowered, Closable):
             return solve_closable(Runner(self.solver, self.variant, run, limits, true_value), lowered, run)
-        if not isinstance(lowered, Piecewise):
+        if not isinstance(lowered, (Piecewise, Sparse)):
             return launch(lowered, self.solver, self.variant, run, limits)
-        runner = Runner(self.solver, self.variant, run, limits, true_value)
-        best = TieSearch(runner, lowered).run(lowered.point(Iterate(run.start, math.nan)), run)
+        requested = None if self.solver == default(self.variant, lowered.features)[0] else self.solver
+        runner = Runner(requested, self.variant, run, limits, true_value)
+        start = lowered.point(Iterate(run.start, math.nan))
+        with np.errstate(all="ignore"):
+            if isinstance(lowered, Sparse):
+                best = SupportSearch(runner, lowered).run(start, number > 0, self.warm.key is not None)
+            else:
+                best = TieSearch(runner, lowered).run(start, run)
         if best.choice is not None:  # its multipliers belong to another branch than the next solve's first
             best.solution.iterate.multipliers, run.memory = None, Memory()
         return runner.summed_up(best)
@@ -112,6 +121,7 @@ class Job:
         """The path so far, if this answer goes on with it."""
         iterate = attempt.solution.iterate
         goes_on = attempt.number == 0 and attempt.solution.status == "converged" and self.variant == "fast"
+        goes_on = goes_on and getattr(iterate, "choice", None) is None
         if not goes_on or self.parameters is None or not isinstance(self.lowered.problem, Composite):
             return []
         answer = (

@@ -12,6 +12,7 @@ from uuid import UUID, uuid4
 import numpy as np
 
 from ncmodel.arrays import length
+from ncmodel.compiler.branch.sparse import Sparse
 from ncmodel.compiler.pipeline import Compiler
 from ncmodel.errors import DomainError
 from ncmodel.expressions.constraints import Constraint
@@ -45,7 +46,11 @@ class Task:
 
 
 def run_task(task: Task) -> list[Attempt]:
-    lowered = Compiler(task.objective, task.sign, task.constraints).compile(task.solver, task.variant)[1]
+    compiler = Compiler(task.objective, task.sign, task.constraints)
+    lowered = compiler.compile(task.solver, task.variant)[1]
+    if isinstance(lowered, Sparse):  # its branches must have the forms in which the caller reads the answer
+        plan, usual = compiler.compile(None, task.variant)
+        lowered = usual if plan.solver == task.solver else lowered
     job = Job(lowered, task.solver, task.variant, task.settings, dict(task.values), task.warm, task.deadline)
     return run_starts(job, task.numbers)
 

@@ -112,6 +112,8 @@ def rank(
 ) -> tuple[int, float]:
     """The order that measured fastest: spectral sets, bounds, singular-value penalties, then the rest."""
     function, source = part.function, part.condition.source if part.condition else None
+    if source == "support" and selection is not None:  # the zeros of a count must be exact
+        return -1, 0
     is_bound = isinstance(function, Separable) and function.is_indicator and selection is not None
     if isinstance(function, (OnEigenvalues, OnSingularValues)):
         implied = isinstance(function, OnEigenvalues) and function.is_cone

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property, partial
 
-import numpy as np
-
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import combine
 from ncmodel.atoms.maxima import MaxTerm
@@ -18,11 +16,10 @@ from ncmodel.compiler.classify.kinks import Nonsmooth, separate
 from ncmodel.compiler.classify.lift import Lifter
 from ncmodel.compiler.classify.maxover import MaxCompiler
 from ncmodel.compiler.classify.sets import Lookahead
-from ncmodel.compiler.classify.stated import Stated, simplified
+from ncmodel.compiler.classify.stated import Stated, plain_bounds, simplified
 from ncmodel.compiler.classify.symmetry import spectra_of
 from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.records import Model, Part, Smooth, Term, ignore
-from ncmodel.compiler.model.split import Splitter
 from ncmodel.compiler.model.terms import linear_split, uniform, weighted_sum, written_as
 from ncmodel.compiler.resolve.resolver import Resolver
 from ncmodel.compiler.resolve.source import Source
@@ -48,8 +45,8 @@ class Classifier:
         self.spectra: dict[Expression, Spectrum] = {}
         if any(isinstance(node, Spectrum) for node in source.nodes):
             self.spectra = spectra_of(walk([objective, *(condition.body for condition in model.conditions)]))
-        self.split = Splitter(model.steps)
         self.lifter = Lifter(model, lambda: self.bounds)
+        self.split = self.lifter.split
         self.maxima = MaxCompiler(model, lambda node: lookahead.choices(node, resolved), lambda: self.bounds)
         for term, expression in terms.items():
             self.add_term(term, expression)
@@ -59,19 +56,7 @@ class Classifier:
 
     @cached_property
     def bounds(self) -> Domain:
-        """What the plain constraints say about the variables, before h is known."""
-        plain = [c for c in self.model.conditions if c.body.degree == 1 and not c.constraint.is_semidefinite]
-        parts = [
-            Part(
-                "constraint",
-                Separable(c.body.size, 0.0 if c.constraint.relation == "==" else -np.inf, 0.0),
-                c.body,
-                "",
-            )
-            for c in plain
-            if c.source != "lifting" and c.constraint.tagged is None
-        ]
-        return self.lookahead.domain(self.model.variables, parts) if parts else Domain()
+        return plain_bounds(self.model.variables, self.model.conditions, self.lookahead)
 
     def add_term(self, term: Term, resolved: Expression) -> None:
         model = self.model

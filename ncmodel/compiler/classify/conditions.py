@@ -259,6 +259,8 @@ def report_rows(report: Report, rows: int, multiplier: Array) -> None:
 
 def report_at_extreme(condition: Condition, multiplier: Array) -> None:
     """Shared equally by the values at the bound; the variables hold the answer by now."""
-    slack = dense(condition.body.value)
+    if (value := condition.body.value) is None:  # a search reads multipliers before there is an answer
+        return
+    slack = dense(value)
     active = slack >= slack.max() - 1e-6 * max(np.ptp(slack), 1.0)
     condition.add_dual(active * np.sum(multiplier) / active.sum())

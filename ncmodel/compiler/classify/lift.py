@@ -12,6 +12,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import combine
+from ncmodel.atoms.counts import Sign
 from ncmodel.atoms.custom import CustomProx
 from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.layout import reshaped
@@ -24,6 +25,7 @@ from ncmodel.compiler.classify.cancel import Hinges
 from ncmodel.compiler.model.domain import Domain, product_of
 from ncmodel.compiler.model.nodes import Magnitude, Side
 from ncmodel.compiler.model.records import Condition, Model
+from ncmodel.compiler.model.split import Splitter
 from ncmodel.compiler.model.terms import blame, rebuilt, substitute, written_as
 from ncmodel.errors import CurvatureError
 from ncmodel.expressions.atom import Atom
@@ -39,7 +41,7 @@ class Lifter:
         self.model, self.domain = model, domain
         self.bounds: dict[Expression, Variable] = {}
         self.marked: dict[tuple[Expression, Side], Magnitude] = {}
-        self.hinges = Hinges()
+        self.hinges, self.split = Hinges(), Splitter(model.steps)
 
     def with_smooth_arguments(self, node: Kink, where: str) -> Kink:
         """For an atom that is being minimised."""
@@ -57,11 +59,12 @@ class Lifter:
         sums = (n for n in walk([root], lambda node: node.is_smooth) if isinstance(n, Sum) and n.size == 1)
         if nuclear := [n for n in sums if isinstance(n.args[0], SingularValues) and not n.is_smooth]:
             root = substitute(root, {n: reshaped(nuclear_norm(n.args[0]), n.shape) for n in nuclear})
+        root = root if keep_root else self.unsplit(root, sign)
         while kinks := outermost_kinks(root, keep_root):
-            signs = self.signs(root, sign, kinks, ())
+            signs = pushes(root, sign, kinks, self.domain(), ())
             # A piece lies below its kink, where the outer function must still fall as it rises.
             if falling := [kink for kink in kinks if signs[kink] < 0]:
-                below = self.signs(root, sign, kinks, falling)
+                below = pushes(root, sign, kinks, self.domain(), falling)
                 signs |= {kink: min(below[kink], 0) for kink in falling}
             new = {
                 k: self.bound(k)
@@ -72,35 +75,17 @@ class Lifter:
             root = replaced(root, new)
         return root
 
-    def signs(
-        self, root: Expression, sign: int, kinks: list[Expression], unbounded: Collection[Expression]
-    ) -> dict[Expression, int]:
-        """1 for a kink that raises sign * root, however far it is pushed up; -1 if it lowers it; else 0."""
-        if not sign or kinks[0] is root:
-            return dict.fromkeys(kinks, sign)
-        domain = self.domain()
-        stand_ins = {kink: Variable(kink.shape) for kink in kinks}
-        boxes = {
-            t: (np.asarray(curvature.value_range(k, domain)[0]), np.asarray(np.inf))
-            for k, t in stand_ins.items()
-            if k not in unbounded
-        }
-        outer = replaced(root, stand_ins)
-        slope_sign = curvature.slope_signs(outer, product_of(domain, Domain(boxes)))
-        order = walk([outer])
-        leads = set[Expression](stand_ins.values())
-        for node in order:
-            if any(arg in leads for arg in node.args):
-                leads.add(node)
-        signs = {outer: {sign}}
-        for node in reversed(order):
-            for k, arg in enumerate(node.args):
-                if arg in leads and isinstance(node, Atom):
-                    step = slope_sign(node, k)
-                    signs.setdefault(arg, set()).update(
-                        s * step if abs(step) == 1 else 0 for s in signs[node]
-                    )
-        return {kink: signs[t].pop() if len(signs[t]) == 1 else 0 for kink, t in stand_ins.items()}
+    def unsplit(self, root: Expression, sign: int) -> Expression:
+        """A split hides that a penalty is >= 0, which a function around it may need in order to rise."""
+
+        def is_monotone(form: Expression) -> bool:
+            kinks = outermost_kinks(form, False)
+            return not kinks or all(pushes(form, sign, kinks, self.domain(), ()).values())
+
+        if not self.split.pieces or root.is_smooth or is_monotone(root):
+            return root
+        whole = substitute(root, {node: split.chain for node, split in self.split.pieces.items()})
+        return whole if is_monotone(whole) else root
 
     def bound(self, kink: Expression) -> Variable:
         if kink not in self.bounds:
@@ -126,12 +111,40 @@ class Lifter:
             if size is not None:
                 rest = [] if hinge.rest is None else [hinge.rest]
                 return combine([size, *rest], [hinge.factor, 1.0][: 1 + len(rest)])
-        if isinstance(kink, (MaxOver, CustomProx)):
+        if isinstance(kink, (MaxOver, CustomProx, Sign)):
             raise CurvatureError(refusal(kink, where), written_as(kink))
         return self.mark(kink, side)
 
     def mark(self, kink: Expression, side: Side) -> Magnitude:
         return self.marked.setdefault((kink, side), Magnitude(kink, flat=False, side=side))
+
+
+def pushes(
+    root: Expression, sign: int, kinks: list[Expression], domain: Domain, unbounded: Collection[Expression]
+) -> dict[Expression, int]:
+    """1 for a kink that raises sign * root, however far it is pushed up; -1 if it lowers it; else 0."""
+    if not sign or kinks[0] is root:
+        return dict.fromkeys(kinks, sign)
+    stand_ins = {kink: Variable(kink.shape) for kink in kinks}
+    boxes = {
+        t: (np.asarray(curvature.value_range(k, domain)[0]), np.asarray(np.inf))
+        for k, t in stand_ins.items()
+        if k not in unbounded
+    }
+    outer = replaced(root, stand_ins)
+    slope_sign = curvature.slope_signs(outer, product_of(domain, Domain(boxes)))
+    order = walk([outer])
+    leads = set[Expression](stand_ins.values())
+    for node in order:
+        if any(arg in leads for arg in node.args):
+            leads.add(node)
+    signs = {outer: {sign}}
+    for node in reversed(order):
+        for k, arg in enumerate(node.args):
+            if arg in leads and isinstance(node, Atom):
+                step = slope_sign(node, k)
+                signs.setdefault(arg, set()).update(s * step if abs(step) == 1 else 0 for s in signs[node])
+    return {kink: signs[t].pop() if len(signs[t]) == 1 else 0 for kink, t in stand_ins.items()}
 
 
 def nuclear_norm(values: Expression) -> Kink:
@@ -169,6 +182,8 @@ def replaced(root: Expression, new: dict[Expression, Expression] | dict[Expressi
 
 def refusal(kink: Expression, where: str) -> str:
     name = blame(kink, where)
+    if isinstance(kink, Sign):
+        return f"{name} jumps, and a max_over cannot hold a count. Move the count out of it."
     if isinstance(kink, MaxOver):
         return (
             f"{name} is not linear in y, so it can only be a term of the objective, added as it is. "

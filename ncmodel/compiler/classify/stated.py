@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ncmodel.atoms.layout import reshaped
 from ncmodel.compiler.classify.cancel import Hinges, merged, without_inner_cancellation
 from ncmodel.compiler.classify.conditions import as_condition
-from ncmodel.compiler.model.records import Condition, Term
+from ncmodel.compiler.classify.sets import Lookahead
+from ncmodel.compiler.model.domain import Domain
+from ncmodel.compiler.model.records import Condition, Part, Term
 from ncmodel.compiler.model.terms import linear_split, weighted_sum
 from ncmodel.compiler.resolve.resolver import Resolver
 from ncmodel.compiler.resolve.source import Source
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Variable
+from ncmodel.proximal import Separable
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,24 @@ def as_stated(source: Source, resolved: Resolver, needs_bounds: bool) -> Stated:
     terms = {term: reshaped(resolved(term.source), ()) for term in source.terms}
     conditions = [as_condition(constraint, resolved, kind) for constraint, kind in source.constraints]
     return Stated(source.variables, terms, conditions, needs_bounds)
+
+
+def plain_bounds(
+    variables: Sequence[Variable], conditions: Sequence[Condition], lookahead: Lookahead
+) -> Domain:
+    """What the plain constraints say about the variables, before h is known."""
+    plain = [c for c in conditions if c.body.degree == 1 and not c.constraint.is_semidefinite]
+    parts = [
+        Part(
+            "constraint",
+            Separable(c.body.size, 0.0 if c.constraint.relation == "==" else -np.inf, 0.0),
+            c.body,
+            "",
+        )
+        for c in plain
+        if c.source != "lifting" and c.constraint.tagged is None
+    ]
+    return lookahead.domain(variables, parts) if parts else Domain()
 
 
 def simplified(stated: Stated) -> Stated:

@@ -191,7 +191,7 @@ class CompositeForm(Lowered):
                 group.report(multipliers[coupling.rows])
         for each, y in zip(self.model.inner_maxima, iterate.maximizers, strict=False):
             written_as(each.node).set_maximizer(y.copy())  # type: ignore[attr-defined]
-        stated = (c for c in self.model.conditions if c.source in ("constraint", "indicator"))
+        stated = (c for c in self.model.conditions if c.source in ("constraint", "indicator", "support"))
         if subgradient is not None and any(part.absorbed for c in stated for part in c.parts):
             with np.errstate(all="ignore"):
                 self.absorbed.assembly.report(iterate.x, subgradient)

@@ -77,7 +77,7 @@ class Condition:
 
     constraint: Constraint
     body: Expression
-    source: Literal["constraint", "indicator", "declaration", "lifting"] = "constraint"
+    source: Literal["constraint", "indicator", "declaration", "lifting", "support"] = "constraint"
     finite: Array | None = None  # a mask of the entries that `body` has, where some bounds are infinite
     extreme: Expression | None = None  # max(body), where the body is a spectrum
     dual: Array | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ncmodel.atoms.counts import Sign
 from ncmodel.atoms.layout import Reshape, Transpose
 from ncmodel.atoms.norms import Norm
 from ncmodel.atoms.reductions import SumSquares
@@ -73,10 +74,13 @@ def avoids_kink(node: Expression, domain: Domain) -> bool:
 
 def check_prox(tag: Tag, resolved: Expression, domain: Domain) -> None:
     """Convexity that can be neither proved nor refuted passes: nothing later relies on the tag."""
-    if curvature.is_convex(resolved, domain) or not curvature.refute_convexity(resolved, domain):
+    jumps = [node for node in walk([resolved]) if isinstance(node, Sign)]  # sampling would miss them
+    if not jumps and (
+        curvature.is_convex(resolved, domain) or not curvature.refute_convexity(resolved, domain)
+    ):
         return
     culprit = resolved
-    for _ in range(BLAME_AMONG):
+    for _ in range(0 if jumps else BLAME_AMONG):
         parts = [arg for arg in culprit.args if arg.degree > 1 and written_as(arg).written is not None]
         smaller = next((arg for arg in parts if curvature.refute_convexity(arg, domain)), None)
         if smaller is None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from ncmodel.solvers.driver import DEFAULT_MAX_ITERS, Limits, Progress, Solution
 from ncmodel.solvers.state import Counts, Iterate, Run
 
 Values = Mapping[Variable, Any]
+PATIENCE = 400
 
 
 @dataclass
@@ -66,7 +68,7 @@ class Trial:
 class Runner:
     def __init__(
         self,
-        solver: str,
+        solver: str | None,  # None takes the default of each branch
         variant: str,
         run: Run[Any],
         limits: Limits,
@@ -84,13 +86,14 @@ class Runner:
         self.histories: list[dict[str, Array]] = []
         self.stopped = ""  # why no more solves may begin
         self.interrupted = False
+        self.longest, self.patience = 0, math.inf  # iterations: of a solve that converged, and for the next
 
     def solve(
         self, form: Lowered, values: Values, most: int | None = None, run: Run[Any] | None = None
     ) -> Trial:
         """From the values, for at most `most` iterations. A given `run` brings its own start and memory."""
         solver = self.solver
-        if obstacle(solver, self.variant, form.features):
+        if solver is None or obstacle(solver, self.variant, form.features):
             solver = default(self.variant, form.features)[0]
         run = run or self.fresh(form, solver, values)
         if form.model.contradiction:
@@ -102,6 +105,15 @@ class Runner:
         else:
             solution = self.limited(form, solver, run, most)
         return Trial(solution, form.point(solution.iterate), self.evaluate(form, solution))
+
+    @contextlib.contextmanager
+    def impatient(self) -> Iterator[None]:
+        """Give up on any solve that takes far longer than those that have converged."""
+        self.patience = PATIENCE + 5 * self.longest
+        try:
+            yield
+        finally:
+            self.patience = math.inf
 
     def fresh(self, form: Lowered, solver: str, values: Values) -> Run[Any]:
         method, first = form.method(solver, self.variant), self.first
@@ -125,7 +137,7 @@ class Runner:
                 self.stopped = "The callback stopped the solve."
             return bool(self.stopped)
 
-        left = 1 if self.stopped else max(min(allowed - done, most or allowed), 1)
+        left = 1 if self.stopped else int(max(min(allowed - done, most or allowed, self.patience), 1))
         own = Limits(left, max(seconds - spent, 0.0), limits.callback and watch)
         solution = launch(form, solver, self.variant, run, own)
         history = solution.history
@@ -133,6 +145,7 @@ class Runner:
             history | {"iteration": history["iteration"] + done, "time": history["time"] + spent}
         )
         self.iterations += solution.iterations
+        self.longest = max(self.longest, solution.iterations * (solution.status == "converged"))
         self.counts.gradient_calls += solution.counts.gradient_calls
         self.counts.prox_calls += solution.counts.prox_calls
         if solution.interrupted:

@@ -157,7 +157,7 @@ class TieSearch:
         return True
 
     def measured(self, at: Trial | Values) -> tuple[list[Array], list[Array]]:
-        """Each switch's pieces, and for each row the gap within which they tie."""
+        """Each switch's pieces, and for each row the gap within which they tie: 0 if they cannot move."""
         values = at.values if isinstance(at, Trial) else at
         slack = 2 * at.solution.iterate.feasibility if isinstance(at, Trial) and at.converged else 0.0
         tables = self.form.tables(values)
@@ -165,14 +165,12 @@ class TieSearch:
         changes = [
             np.maximum(abs(a - table), abs(b - table)) for table, a, b in zip(tables, *moved, strict=True)
         ]
-        rows = [(s.kink.size, -1) for s in self.switches]
-        return (
-            [table.reshape(shape) for table, shape in zip(tables, rows, strict=True)],
-            [
-                np.nan_to_num(each).reshape(shape).max(axis=1) + slack
-                for each, shape in zip(changes, rows, strict=True)
-            ],
-        )
+        rows = [(switch.kink.size, -1) for switch in self.switches]
+        most = [
+            np.nan_to_num(each).reshape(shape).max(axis=1) for each, shape in zip(changes, rows, strict=True)
+        ]
+        shaped = [table.reshape(shape) for table, shape in zip(tables, rows, strict=True)]
+        return shaped, [np.where(change > 0, change + slack, 0.0) for change in most]
 
     def nudged(self, values: Values, share: float = NUDGE, at_zero: float = 100.0) -> dict[Variable, Array]:
         """A variable at 0 has no scale of its own. Too close to 0, a norm is so curved that steps crawl."""
@@ -182,6 +180,8 @@ class TieSearch:
         moves = {
             v: (np.abs(x) + units[v]) * self.runner.rng.standard_normal(v.shape) for v, x in point.items()
         }
+        for v, (lower, upper) in self.form.free.form.domain.boxes.items():
+            moves[v] = moves.get(v, 0.0) * (lower < upper)
         return {
             v: x + share * ((moves[v] + moves[v].T) / 2 if v.symmetric else moves[v])
             for v, x in point.items()
@@ -197,7 +197,7 @@ class TieSearch:
         form, (tables, reaches) = self.form, self.measured(best)
         if best.violation:
             reaches = [np.full(len(reach), np.inf) for reach in reaches]
-        tied = [tied_rows(*each) for each in zip(self.switches, tables, reaches, strict=True)]
+        tied = [tied_rows(*each) & (each[2] > 0) for each in zip(self.switches, tables, reaches, strict=True)]
         iterate = best.solution.iterate
         if not any(rows.any() for rows in tied) or not (best.converged or best.violation):
             return
@@ -264,7 +264,7 @@ def doubtful(
     least = 1e-7 * np.abs(implied).max(initial=0.0)
     is_wrong = near & ((implied < -least) | (implied > slopes[:, None] + least))
     ties = []
-    for row in np.flatnonzero(is_wrong.any(axis=1) & (near.sum(axis=1) > 1)).tolist():
+    for row in np.flatnonzero(is_wrong.any(axis=1) & (near.sum(axis=1) > 1) & (reach > 0)).tolist():
         places = np.flatnonzero(near[row])
         ties.append(
             Tie(number, row, places, order[row, places[np.argsort(-implied[row, places], kind="stable")]])
