@@ -184,6 +184,7 @@ CASES = {
     "log_abs_det": [Case(lambda X: np.linalg.slogdet(X)[1], (S,), nonsingular)],
 }
 OF_CONSTRAINTS = {"indicator", "constraint", "max_over", "SOC", "ExpCone", "PowCone3D"}
+OF_COUNTS = {"count_nonzero", "matrix_rank", "sign"}  # they jump: see test_counts.py
 # Their derivatives exist only once the compiler has made them real: see tests/compiler/realify.
 OF_COMPLEX_NUMBERS = {"real", "imag", "conj", "angle", "fft", "ifft", "fft2", "ifft2"}
 every_case = pytest.mark.parametrize(
@@ -199,7 +200,7 @@ def built(name, case):
 
 
 def test_every_atom_has_a_case():
-    assert set(ATOMS) == set(CASES) | OF_CONSTRAINTS | OF_COMPLEX_NUMBERS
+    assert set(ATOMS) == set(CASES) | OF_CONSTRAINTS | OF_COUNTS | OF_COMPLEX_NUMBERS
 
 
 @every_case

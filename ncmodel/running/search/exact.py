@@ -1,4 +1,4 @@
-"""Zeros that are constraints hold only to a tolerance. Bring them to rounding, and check the certificate anew."""
+"""Zeros that are constraints hold only to a tolerance. Bring them to rounding, and certify that point."""
 
 from __future__ import annotations
 
