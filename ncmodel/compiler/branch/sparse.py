@@ -97,6 +97,10 @@ class Sparse(Branching):
         self.bodies = {c: body for c, body in self.bodies.items() if c not in self.budgets}
         priced = set(variables_of([*self.terms.values(), *self.bodies.values()]))
         self.is_priced = [site.stand_in in priced for site in self.sites]
+        roots = list(self.terms.values())
+        is_opaque = any(node.opaque for node in walk(roots))
+        in_bodies = set(variables_of(self.bodies.values())).intersection(stand_ins.values())
+        self.prices_in_objective = not (in_bodies or is_opaque)  # so any support is as feasible as its point
         layout = Layout([site.stand_in for site in self.sites])
         self.costs, self.limits = sp.csc_array((0, layout.size)), np.zeros(0)
         if self.budgets:
@@ -182,6 +186,16 @@ class Sparse(Branching):
             else:
                 found.append(np.ravel(self.evaluated([site.size], values)[0]))
         return np.concatenate(found)
+
+    def charges(self, values: Values, support: Array) -> dict[Variable, Array]:
+        """The value of each site, with the entries outside the support taken as 0."""
+        sizes = np.where(support, self.sizes(values), 1.0)
+        pairs = zip(self.sites, self.edges, strict=True)
+        return {s.stand_in: (support[w] * sizes[w] ** s.q).reshape(s.node.shape) for s, w in pairs}
+
+    def objective(self, values: Values, support: Array) -> float:
+        found = self.evaluated(list(self.terms.values()), {**values, **self.charges(values, support)})
+        return sum(term.coefficient * float(value) for term, value in zip(self.terms, found, strict=True))
 
     def duals(self, iterate: Found) -> list[Array | None]:
         """Of the stated conditions, and then of the branch's own."""

@@ -6,7 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Trial:
     values: dict[Variable, Any]
     value: float
     choice: Any = None
+    signature: Any = None
+    memory: dict[str, Any] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -86,6 +88,8 @@ class Runner:
         self.histories: list[dict[str, Array]] = []
         self.stopped = ""  # why no more solves may begin
         self.interrupted = False
+        self.preferred: tuple[str, ...] = ()  # engines, unless the user names one
+        self.continued: Trial | None = None  # a solve of nearly the same model, whose multipliers serve
         self.longest, self.patience = 0, math.inf  # iterations: of a solve that converged, and for the next
 
     def solve(
@@ -104,7 +108,8 @@ class Runner:
             )
         else:
             solution = self.limited(form, solver, run, most)
-        return Trial(solution, form.point(solution.iterate), self.evaluate(form, solution))
+        point, value = form.point(solution.iterate), self.evaluate(form, solution)
+        return Trial(solution, point, value, None, form.signature, run.memory)
 
     @contextlib.contextmanager
     def impatient(self) -> Iterator[None]:
@@ -120,10 +125,13 @@ class Runner:
         options = {name: value for name, value in first.options.items() if name in method.options}
         start = form.start({v: values[v] for v in form.model.variables if v in values}, self.rng, False)
         run = Run(form.problem, start, replace(self.tolerances), options, first.seed)
-        try:
-            run.engine = first.engine and method.engine(form.problem, first.engine).engine
-        except SolverError:  # the engine suits the model that the plan shows, but not this branch
-            run.engine = None
+        earlier = self.continued
+        for engine in filter(None, (first.engine, *self.preferred)):
+            with contextlib.suppress(SolverError):  # it may suit the plan's branch, and not this one
+                run.engine = method.engine(form.problem, engine).engine
+                break
+        if earlier is not None and earlier.signature == form.signature and earlier.converged:
+            run.multipliers, run.memory = earlier.solution.iterate.multipliers, dict(earlier.memory)
         return run
 
     def limited(self, form: Lowered, solver: str, run: Run[Any], most: int | None) -> Solution:

@@ -23,6 +23,7 @@ from ncmodel.running.search.ties import solve_any
 
 ROUGH, CLOSE = 40, 400  # iterations of a solve that only ranks the entries, and of one that sorts them out
 SHRINK, MOST_STAGES = 4.0, 12  # of the widths
+MOST_RESCUES = 12
 NEGLIGIBLE = 1e-7  # of a site's largest entry
 FAINT = 1e-3  # of a width: an entry below that is on its way to 0
 
@@ -72,6 +73,8 @@ class SupportSearch:
     def solve(self, pattern: Pattern, values: Values, most: int | None = None) -> Trial:
         form = self.form
         branch = form.built(pattern)
+        # Equations in thin factors are seldom independent, and interior steps on them can jump to 0.
+        self.runner.preferred = ("newton",) if branch.factors and branch.form.features.nonlinear else ()
         trial = solve_any(self.runner, branch.form, form.started(branch, values, self.runner.rng), most)
         solution = replace(trial.solution, iterate=Found.on(pattern, trial.solution.iterate))
         if solution.status == "infeasible" and pattern is not form.unpriced:
@@ -83,7 +86,7 @@ class SupportSearch:
             np.isfinite(getattr(x, "s", x)).all() for x in point.values()
         ):
             point = dict(values)  # nothing can start from there
-        return Trial(solution, point, trial.value, pattern)
+        return replace(trial, solution=solution, values=point, choice=pattern)
 
     def on(self, support: Array, values: Values) -> Trial:
         """The answer on a support, without the priced entries that come to 0 there."""
@@ -141,28 +144,24 @@ class SupportSearch:
                 break
             trial, support = nearer, smaller
         origin = self.pruned(support, self.merits(trial))
-        best = self.on(origin, trial.values)
-        for other in self.rescues(free, trial, origin) if best.violation else ():
+        with self.runner.impatient() if self.runner.variant == "fast" else contextlib.nullcontext():
+            best = self.on(origin, trial.values)
+        for other in self.rescues(free, origin) if best.violation and self.swaps.sites else ():
             best = other if other.beats(best) else best
-            if not best.violation or self.runner.stopped:
+            if not best.violation:
                 break
-        return best
+        is_unfinished = best.solution.status == "user_limit" and not self.runner.stopped
+        return self.on(best.choice.support, best.values) if is_unfinished else best
 
-    def rescues(self, free: Trial, last: Trial, origin: Array) -> Iterator[Trial]:
+    def rescues(self, free: Trial, origin: Array) -> Iterator[Trial]:
         """When the pruned support has no feasible point: those that the constraints themselves suggest."""
         if self.runner.stopped:
             return
-        if last.converged and last.choice.support is not None and self.swaps.sites:
-            yield from self.trials(self.swaps.proposals(last, origin), last, 4)
+        wide = self.solve(Pattern(np.ones_like(origin), self.open_widths(free)), free.values, CLOSE)
+        if wide.converged:
+            yield from self.trials(self.swaps.proposals(wide, origin), wide, MOST_RESCUES)
         trial, support = self.narrowed(free, [True] * len(self.form.sites), True)
-        yield from self.trials(iter([self.pruned(support, self.merits(trial))]), trial, 1)
-        if (
-            self.swaps.sites
-            and (
-                wide := self.solve(Pattern(np.ones_like(origin), self.open_widths(free)), free.values)
-            ).converged
-        ):
-            yield from self.trials(self.swaps.proposals(wide, origin), wide, 8)
+        yield from self.trials(iter([self.pruned(support, self.merits(trial))]), trial)
 
     def open_widths(self, trial: Trial) -> list[float]:
         return [
@@ -174,13 +173,19 @@ class SupportSearch:
         form, trial = self.form, free
         tops = self.largest(form.sizes(free.values))
         widths = np.where(chosen, SHRINK * np.where(tops > 0, tops, 1.0), math.inf)
+        stages = []
         for _ in range(MOST_STAGES):
             trial = self.solve(Pattern(None, list(widths), keeps_budgets), trial.values, CLOSE)
             shares = form.sizes(trial.values) / self.spread(list(widths))
+            stages.append((trial, (shares > FAINT) | ~self.spread(chosen) | form.forced))
             if not ((FAINT < shares) & (shares < 1)).any() or self.runner.stopped:
                 break
-            widths = widths / SHRINK
-        return trial, (shares > FAINT) | ~self.spread(chosen) | form.forced
+            widths, self.runner.continued = widths / SHRINK, trial
+        self.runner.continued = None
+        if keeps_budgets or not form.prices_in_objective or not any(trial.converged for trial, _ in stages):
+            return stages[-1]
+        certified = [(trial, support) for trial, support in reversed(stages) if trial.converged]
+        return min(certified, key=lambda stage: form.objective(stage[0].values, stage[1]))
 
     def merits(self, trial: Trial) -> Array:
         return np.asarray(self.swaps.weights * self.form.sizes(trial.values) ** 2)

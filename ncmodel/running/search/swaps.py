@@ -183,12 +183,8 @@ class Swaps:
         if max(coordinates.size, columns.size) > MOST_COORDINATES or any(node.opaque for node in walk(roots)):
             return None
         powers = np.concatenate([np.full(site.node.size, site.q) for site in form.sites])
-        charges = support * np.where(support, sizes, 1.0) ** powers
         point = [dense(trial.values[variable]) for variable in layout.variables]
-        point += [
-            charges[where].reshape(site.node.shape)
-            for site, where in zip(form.sites, form.edges, strict=True)
-        ]
+        point += form.charges(trial.values, support).values()
         inputs = [*layout.variables, *(site.stand_in for site in form.sites)]
         stated = dict(zip(form.stated.conditions, duals, strict=False))
         seeds = [*(np.asarray(term.coefficient) for term in form.terms), *(stated[c] for c in form.bodies)]

@@ -199,7 +199,7 @@ def test_the_only_feasible_support_is_not_the_largest_entries():
 
 
 def test_verdicts():
-    x = nc.Variable(3, bounds=(0, 0.4))
+    x = nc.Variable(4, bounds=(0, 0.4))
     few = nc.Problem(nc.minimize(nc.sum_squares(x)), [nc.sum(x) == 1, nc.count_nonzero(x) <= 2])
     with pytest.warns(nc.NcmodelWarning, match="supports tried"):
         few.solve()
