@@ -61,7 +61,7 @@ def solve(
 
 
 def _with_own_matrix(coupling: Coupling) -> Coupling:
-    """SciPy sorts and merges a sparse matrix's entries in place, so the engines get a copy of the caller's."""
+    """SciPy sorts and merges a sparse matrix's entries in place, so the engines get a copy."""
     return replace(
         coupling, matrix=lambda: given.copy() if sp.issparse(given := coupling.matrix()) else given
     )

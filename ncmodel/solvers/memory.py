@@ -39,3 +39,8 @@ class Memory:
 
     def clear(self) -> None:
         self._entries.clear()
+
+    def copy(self) -> Memory:
+        twin = Memory()
+        twin._entries = dict(self._entries)
+        return twin

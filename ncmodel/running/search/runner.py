@@ -18,6 +18,7 @@ from ncmodel.errors import SolverError
 from ncmodel.expressions.leaves import Variable
 from ncmodel.running.launch import launch
 from ncmodel.solvers.driver import DEFAULT_MAX_ITERS, Limits, Progress, Solution
+from ncmodel.solvers.memory import Memory
 from ncmodel.solvers.state import Counts, Iterate, Run
 
 Values = Mapping[Variable, Any]
@@ -33,7 +34,7 @@ class Trial:
     value: float
     choice: Any = None
     signature: Any = None
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
 
     @property
     def converged(self) -> bool:
@@ -131,7 +132,7 @@ class Runner:
                 run.engine = method.engine(form.problem, engine).engine
                 break
         if earlier is not None and earlier.signature == form.signature and earlier.converged:
-            run.multipliers, run.memory = earlier.solution.iterate.multipliers, dict(earlier.memory)
+            run.multipliers, run.memory = earlier.solution.iterate.multipliers, earlier.memory.copy()
         return run
 
     def limited(self, form: Lowered, solver: str, run: Run[Any], most: int | None) -> Solution:

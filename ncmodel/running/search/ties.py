@@ -177,7 +177,7 @@ class TieSearch:
         point = {variable: dense(values[variable]) for variable in self.form.base.variables}
         units = {v: length(np.ravel(x)) / math.sqrt(v.size) for v, x in point.items()}
         units = {v: unit if unit > TIED * NUDGE else at_zero for v, unit in units.items()}
-        moves = {
+        moves: dict[Variable, Array] = {
             v: (np.abs(x) + units[v]) * self.runner.rng.standard_normal(v.shape) for v, x in point.items()
         }
         for v, (lower, upper) in self.form.free.form.domain.boxes.items():
