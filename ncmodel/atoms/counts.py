@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import EPS, Array
+from ncmodel.atoms.arithmetic import Combination
 from ncmodel.atoms.layout import Index, Reshape, Transpose
+from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.spectral import SingularValues
-from ncmodel.atoms.sums import sum
+from ncmodel.atoms.sums import Sum, sum
 from ncmodel.errors import UsageError
 from ncmodel.expressions.atom import Elementwise, Known, Values, as_operand, atom
 from ncmodel.expressions.expression import Expression
-from ncmodel.expressions.interval import UNIT, WHOLE, Interval
+from ncmodel.expressions.graph import walk
+from ncmodel.expressions.interval import WHOLE, Interval
 from ncmodel.expressions.registry import ATOMS, NUMPY
 from ncmodel.expressions.shapes import require_matrix
 from ncmodel.expressions.text import text
+
+ROUNDING = 1e-11
 
 
 class Sign(Elementwise):
@@ -43,7 +48,7 @@ class Sign(Elementwise):
 
 
 class AboveRounding(Sign):
-    """1 for each singular value above `share` of the largest."""
+    """1 for each value above `share` of the largest."""
 
     def __init__(self, values: Expression, share: float) -> None:
         self.share = share
@@ -53,10 +58,21 @@ class AboveRounding(Sign):
         return self.share
 
     def evaluate(self, *args: Array) -> Array:
-        return np.asarray(args[0] > self.share * args[0].max(), float)
+        sizes = np.abs(args[0])
+        return np.asarray(
+            np.sign(args[0]) * (sizes > self.share * sizes.max(initial=0.0, where=sizes < np.inf))
+        )
 
     def span(self, known: Known) -> Interval:
-        return UNIT
+        signs = super().span(known)
+        return Interval(np.minimum(signs.lo, 0.0), np.maximum(signs.hi, 0.0))
+
+
+def signs_of(x: Expression) -> Expression:
+    """A solve can hold a variable at 0 exactly, but a sum of several, as in diff(x, 2), only to rounding."""
+    nodes = walk([x], lambda node: not node.degree)
+    is_computed = any(node.degree and isinstance(node, (Combination, MatMul, Sum)) for node in nodes)
+    return AboveRounding(x, ROUNDING) if is_computed else Sign(x)
 
 
 def jump_advice(x: Expression) -> str:
@@ -71,7 +87,7 @@ def jump_advice(x: Expression) -> str:
 @atom()
 def sign(x: Expression) -> Expression:
     """-1, 0 or 1. In a model x must be >= 0, as in sum(sign(abs(x))), which is count_nonzero(x)."""
-    return Sign(x)
+    return signs_of(x)
 
 
 def numpy_sign(x: Any) -> Expression:
@@ -91,7 +107,7 @@ NUMPY["sign"] = numpy_sign
 @atom("count_nonzero")
 def count_nonzero(x: Expression, axis: Any = None, keepdims: bool = False) -> Expression:
     """The number of nonzero entries. It may be minimised, or bounded from above."""
-    return sum(Sign(ATOMS["abs"](x)), axis, keepdims)
+    return sum(signs_of(ATOMS["abs"](x)), axis, keepdims)
 
 
 @atom("matrix_rank")

@@ -65,6 +65,7 @@ np.ones_like(Y) * np.size(Y) * np.ndim(T) * np.shape(z)[0] * Y + np.zeros_like(Y
 np.linalg.inv(X); np.linalg.solve(X, x); np.linalg.det(X); np.linalg.matrix_power(X, -2)
 np.linalg.slogdet(X)[1]; np.linalg.slogdet(X).sign * t
 sp.gammaln(Y); sp.loggamma(Y); sp.gamma(Y); sp.betaln(x, y); sp.log_ndtr(Y)
+np.count_nonzero(Y) * t; np.linalg.norm(x, 0) * t; np.sign(abs(x)) * y; np.linalg.matrix_rank(X) * t
 np.matvec(Y.T, X); np.vecmat(x, T)
 """
 FORMULAS = [
@@ -104,7 +105,7 @@ def test_every_registered_function_is_tried():
         ("np.sum(x, where=[True, False, True])", nc.UsageError, "where="),
         ("np.exp(x, out=np.empty(3))", nc.UsageError, "out="),
         ("np.max(x, initial=0)", nc.UsageError, "initial="),
-        ("np.linalg.norm(x, 0)", nc.DomainError, "mcp"),
+        ("np.linalg.norm(x, -1)", nc.DomainError, "norm"),
         ("np.squeeze(X, 0)", nc.ShapeError, "squeeze"),
         ("np.take(x, 3)", nc.ShapeError, "take"),
         ("np.tensordot(X, np.ones(4), 1)", nc.ShapeError, "differ"),

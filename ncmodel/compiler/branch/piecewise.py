@@ -147,6 +147,20 @@ class Piecewise(Branching):
                 part.condition.parts.append(part)
         return Piece(lower(model, absorb(model), self.memo), duals, tops, reported)
 
+    def centred(self, values: Values) -> Lowered:
+        """A model that favours no piece: each kink is centred, and the constraints with one are left out."""
+        base = self.base
+        at = dict(zip(self.switches, zip(self.kinks(values), self.tables(values), strict=True), strict=True))
+        roots = iter(self.rewritten(lambda switch, node: switch.centred(node.args[0], *at[switch])))
+        smooth = [replace(term, expression=next(roots)) for term in base.smooth]
+        parts = [
+            replace(part, argument=root)
+            for part, root in zip(base.parts, roots, strict=True)
+            if root is part.argument or (part.kind != "constraint" and root.degree)
+        ]
+        model = replace(base, smooth=[t for t in smooth if t.expression.degree], parts=parts, steps=[])
+        return lower(model, absorb(model), self.memo)
+
     def started(self, piece: Piece, values: Values) -> dict[Variable, Any]:
         """The values, with each dual variable at a maximiser."""
         known = {variable: dense(values[variable]) for variable in self.base.variables}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import Combination, Multiply, expand
 from ncmodel.atoms.counts import Sign, jump_advice
-from ncmodel.atoms.layout import Concatenate, Reshape, as_rows, reshaped
+from ncmodel.atoms.layout import Concatenate, Index, Reshape, as_rows, reshaped
 from ncmodel.atoms.maxima import Max
 from ncmodel.atoms.norms import Abs, Norm, NormInf, Pos
 from ncmodel.atoms.powers import FixedPower
@@ -24,9 +25,9 @@ from ncmodel.compiler.classify.lift import pushes
 from ncmodel.compiler.classify.stated import Stated
 from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.split import as_positive_part, is_hinge
-from ncmodel.compiler.model.terms import blame, written_as
+from ncmodel.compiler.model.terms import blame, substitute, written_as
 from ncmodel.errors import CurvatureError
-from ncmodel.expressions.atom import Values
+from ncmodel.expressions.atom import Atom, Values
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
@@ -167,6 +168,37 @@ def is_site(node: Expression) -> bool:
     return isinstance(node, Sign) and not node.is_smooth
 
 
+def by_parts(stated: Stated) -> Stated:
+    """A count or a power of a stack of magnitudes as the stack of theirs: groups may differ in length."""
+
+    def stack_in(x: Expression) -> bool:
+        while isinstance(x, (Abs, Index, Reshape)):
+            x = x.args[0]
+        return isinstance(x, Concatenate) and not x.is_smooth
+
+    def inward(chain: Sequence[Atom], x: Expression) -> Expression:
+        if isinstance(x, Atom) and stack_in(x):
+            if isinstance(x, Abs):
+                return inward([x, *chain], x.args[0])
+            return x.with_args([inward(chain, arg) for arg in x.args])
+        for outer in chain:
+            shape, x = x.shape, outer.with_args([x])
+            x.shape = shape
+        return x
+
+    def spread(root: Expression) -> Expression:
+        new: dict[Expression, Expression] = {
+            node: inward([node], node.args[0])
+            for node in walk([root], lambda node: node.is_smooth or node.opaque)
+            if isinstance(node, Sign) or (isinstance(node, FixedPower) and 0 < node.exponent < 1)
+            if stack_in(node.args[0])
+        }
+        return substitute(root, new) if new else root
+
+    conditions = [c if c.body.is_smooth else replace(c, body=spread(c.body)) for c in stated.conditions]
+    return replace(stated, terms={t: spread(root) for t, root in stated.terms.items()}, conditions=conditions)
+
+
 def outermost_sites(root: Expression) -> list[Expression]:
     """Of a power of a sum of such powers, as in norm(x, 0.5), the inner ones count."""
     order = walk([root], lambda node: node.is_smooth or node.opaque or isinstance(node, Sign))
@@ -195,7 +227,7 @@ def sites_of(stated: Stated, bounds: Callable[[], Domain]) -> list[Site]:
     falls: dict[Expression, bool] = {}
     for root, sign, owner in places:
         nodes = [] if root.is_smooth else outermost_sites(root)
-        for node, push in pushes(root, sign, nodes, bounds(), ()).items() if nodes else ():
+        for node, push in pushes(root, sign, nodes, bounds()).items() if nodes else ():
             falls[node] = falls.get(node, True) and push > 0
             if isinstance(node, Sign):
                 check_count(node, push, owner.text, bounds())

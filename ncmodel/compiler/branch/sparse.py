@@ -18,11 +18,12 @@ from ncmodel.compiler.branch.factors import Factors
 from ncmodel.compiler.branch.form import Branching, Found
 from ncmodel.compiler.branch.sites import Rounded, Site, edges_of
 from ncmodel.compiler.classify.stated import Stated
-from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.curvature import Bound, value_range
 from ncmodel.compiler.derivatives.affine import affine_matrix
 from ncmodel.compiler.lower.form import Lowered
+from ncmodel.compiler.model.domain import Domain, product_of
 from ncmodel.compiler.model.layout import Layout
-from ncmodel.compiler.model.records import Condition
+from ncmodel.compiler.model.records import Condition, Term
 from ncmodel.compiler.model.terms import substitute, variables_of
 from ncmodel.compiler.resolve.resolver import Resolver
 from ncmodel.expressions.constraints import Constraint
@@ -63,6 +64,7 @@ class Sparse(Branching):
         self.edges, self.variables = edges_of(sites), list(stated.variables)
         self.recent: list[tuple[Pattern, Branch]] = []
         self.forced = np.concatenate([site.forced for site in sites])
+        self.floors: dict[Term, float] = {}
         self.read_budgets()
         self.unpriced = Pattern(None, [math.inf] * len(sites))
         self.free = self.built(self.unpriced)
@@ -196,6 +198,21 @@ class Sparse(Branching):
     def objective(self, values: Values, support: Array) -> float:
         found = self.evaluated(list(self.terms.values()), {**values, **self.charges(values, support)})
         return sum(term.coefficient * float(value) for term, value in zip(self.terms, found, strict=True))
+
+    def floor(self, support: Array) -> float:
+        """A lower bound on the objective on a support, by the ranges of its terms."""
+        tops = [support[w].reshape(s.node.shape) * 1.0 for s, w in zip(self.sites, self.edges, strict=True)]
+        boxes = {
+            s.stand_in: (0 * top, np.where(top, np.inf, 0.0)) if s.q else (top, top)
+            for s, top in zip(self.sites, tops, strict=True)
+        }
+        total = 0.0
+        for term, root in self.terms.items():
+            if term not in self.floors or root is not self.stated.terms[term]:
+                ends = value_range(root, product_of(self.sites[0].domain, Domain(boxes)))
+                self.floors[term] = term.coefficient and term.coefficient * float(ends[term.coefficient < 0])
+            total += self.floors[term]
+        return total
 
     def duals(self, iterate: Found) -> list[Array | None]:
         """Of the stated conditions, and then of the branch's own."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.atoms.arithmetic import Multiply
+from ncmodel.atoms.arithmetic import Multiply, combine
 from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.layout import Concatenate, joined, reshaped
 from ncmodel.atoms.maxima import SumLargest
@@ -70,6 +70,15 @@ class Switch:
             return value, None
         rows = np.arange(len(order))[:, None]
         return value, table[rows, order[:, self.lower]] - table[rows, order[:, self.higher]]
+
+    def centred(self, kink: Expression, here: Array, table: Array) -> Expression:
+        """The kink at the centre of its dual set, shifted to have the value `here` at that table."""
+        if not self.is_flat:
+            return Constant(here.reshape(kink.shape))
+        pieces, share = table_of(kink), float(self.shares.mean())
+        assert pieces is not None
+        total = combine([Sum(pieces, (1,)), Constant(here - share * table.sum(axis=1))], [share, 1.0])
+        return reshaped(total, kink.shape)
 
     def implied(self, order: Array, slopes: Array, multipliers: Array | None) -> Array:
         """The weight of each piece in the Lagrangian, from its slope in the kink and the piece's bounds."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.atoms.arithmetic import Combination, expand
+from ncmodel.atoms.arithmetic import Combination, combine, expand
 from ncmodel.atoms.kink import Kink
 from ncmodel.atoms.layout import Reshape, joined
 from ncmodel.atoms.maxima import Max, MaxOver, MaxTerm, SumLargest, Support
@@ -16,7 +16,7 @@ from ncmodel.atoms.norms import Pos
 from ncmodel.atoms.spectral import Eigenvalues, SingularValues, Spectrum
 from ncmodel.compiler.classify.lift import Lifter, nuclear_norm
 from ncmodel.compiler.model.split import Split, as_positive_part, is_hinge, split_step
-from ncmodel.compiler.model.terms import linear_split, substitute, uniform
+from ncmodel.compiler.model.terms import linear_split, substitute, uniform, written_as
 from ncmodel.expressions.atom import Elementwise, RowReduction
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
@@ -66,6 +66,8 @@ def separate(
             pairs += [entries_of(node, weights, weights < 0), entries_of(node, weights, weights > 0)]
         elif isinstance(node, SingularValues) and (weights < 0).all():
             pairs.append((uniform(weights), nuclear_norm(node)))
+        elif (weights < 0).all() and (capped := as_difference(node)) is not None:
+            pairs += linear_split(capped, weights)[::-1]
         elif not isinstance(node, (Kink, SingularValues)) or (weights < 0).any():
             found.smooth.append((weights, lifter.smoothed(node, weights, where)))
         elif is_hinge(node) and any(map(as_spectrum, node.args)):
@@ -74,6 +76,19 @@ def separate(
         else:
             found.nonsmooth.append(as_function(node, uniform(weights), lifter, where))
     return found
+
+
+def as_difference(node: Expression) -> Expression | None:
+    """max(-a, c) as pos(a + c) - a, for a cap on a magnitude: a then keeps its prox, and is not lifted."""
+    if not is_hinge(node):
+        return None
+    level, u = sorted(node.args, key=lambda arg: arg.degree)
+    kinked = [(w, part) for w, part in linear_split(u, 1.0) if not part.is_smooth]
+    if len(kinked) != 1 or not getattr(kinked[0][1], "is_magnitude", False) or (kinked[0][0] > 0).any():
+        return None
+    excess = Pos(combine([level, u], [1.0, -1.0]))
+    excess.written, excess.origin = node.written, written_as(node)
+    return combine([excess, u])
 
 
 def rejoined(

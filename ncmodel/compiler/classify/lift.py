@@ -6,7 +6,7 @@ side from which it is pushed, and `compiler/branch/` takes it piece by piece.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Set
 
 import numpy as np
 
@@ -61,10 +61,10 @@ class Lifter:
             root = substitute(root, {n: reshaped(nuclear_norm(n.args[0]), n.shape) for n in nuclear})
         root = root if keep_root else self.unsplit(root, sign)
         while kinks := outermost_kinks(root, keep_root):
-            signs = pushes(root, sign, kinks, self.domain(), ())
+            signs = pushes(root, sign, kinks, self.domain())
             # A piece lies below its kink, where the outer function must still fall as it rises.
             if falling := [kink for kink in kinks if signs[kink] < 0]:
-                below = pushes(root, sign, kinks, self.domain(), falling)
+                below = pushes(root, sign, kinks, self.domain(), set(falling))
                 signs |= {kink: min(below[kink], 0) for kink in falling}
             new = {
                 k: self.bound(k)
@@ -80,7 +80,7 @@ class Lifter:
 
         def is_monotone(form: Expression) -> bool:
             kinks = outermost_kinks(form, False)
-            return not kinks or all(pushes(form, sign, kinks, self.domain(), ()).values())
+            return not kinks or all(pushes(form, sign, kinks, self.domain()).values())
 
         if not self.split.pieces or root.is_smooth or is_monotone(root):
             return root
@@ -120,7 +120,11 @@ class Lifter:
 
 
 def pushes(
-    root: Expression, sign: int, kinks: list[Expression], domain: Domain, unbounded: Collection[Expression]
+    root: Expression,
+    sign: int,
+    kinks: list[Expression],
+    domain: Domain,
+    unbounded: Set[Expression] = frozenset(),
 ) -> dict[Expression, int]:
     """1 for a kink that raises sign * root, however far it is pushed up; -1 if it lowers it; else 0."""
     if not sign or kinks[0] is root:

@@ -208,7 +208,7 @@ class SupportSearch:
 
     def neighbours(self, best: Trial) -> Iterator[Trial]:
         support = best.choice.support
-        yield from self.trials(self.other_ranks(support), best)
+        yield from self.trials(self.promising(self.other_ranks(support), best), best)
         if self.swaps.sites:
             if (
                 support.size > MOST_COLUMNS
@@ -216,7 +216,10 @@ class SupportSearch:
                 and (pursued := self.pursued(best)) is not None
             ):
                 yield from self.trials(iter([pursued[0]]), pursued[1])
-            yield from self.trials(self.swaps.proposals(best, support), best)
+            yield from self.trials(self.promising(self.swaps.proposals(best, support), best), best)
+
+    def promising(self, supports: Iterator[Array], best: Trial) -> Iterator[Array]:
+        return (support for support in supports if not self.form.floor(support) >= best.value - best.noise)
 
     def other_ranks(self, support: Array) -> Iterator[Array]:
         for site, where in zip(self.form.sites, self.form.edges, strict=True):

@@ -87,10 +87,14 @@ class Swaps:
         return joined([site.rows for site, _ in self.sites])
 
     @cached_property
+    def matrix(self) -> sp.csr_array | None:
+        matrix = affine_matrix(self.rows, self.layout) if self.sites and self.rows.degree == 1 else None
+        return None if matrix is None else sp.csr_array(matrix)
+
+    @cached_property
     def picked(self) -> Array | None:
         """The coordinate of x in each column, if the rows only pick coordinates."""
-        matrix = affine_matrix(self.rows, self.layout) if self.sites and self.rows.degree == 1 else None
-        matrix = None if matrix is None else sp.csr_array(matrix)
+        matrix = self.matrix
         return matrix.indices if matrix is not None and (np.diff(matrix.indptr) == 1).all() else None
 
     @cached_property
@@ -143,7 +147,8 @@ class Swaps:
         near = neighbours(first, costs, room)
         with np.errstate(all="ignore"):
             model = self.model(trial, duals, sizes, candidates)
-        ranked = list(near[: MOST_HOPEFUL + MOST_DOUBTFUL])
+        share = min(1.0, MOST_COORDINATES / self.layout.size)  # the solves of a large model are dear
+        ranked = list(near[: int(share * (MOST_HOPEFUL + MOST_DOUBTFUL)) + 4])
         if model is not None:
             supports, values = best_first(model, first, costs, room)
             level = model.values(first[None])[0] - 1e-7 * abs(trial.value) - trial.noise
@@ -151,8 +156,9 @@ class Swaps:
             hopeful = [k for k in np.argsort(values)[:MOST_HOPEFUL] if values[k] < level or not is_origin]
             ranked = list(supports[hopeful])
             if near.size and not (model.is_exact and len(hopeful) < MOST_HOPEFUL):
-                share = min(1.0, MOST_COORDINATES / self.layout.size) ** 0.5
-                ranked += list(near[np.argsort(values[1 : 1 + len(near)])[: int(share * MOST_DOUBTFUL) + 1]])
+                ranked += list(
+                    near[np.argsort(values[1 : 1 + len(near)])[: int(share**0.5 * MOST_DOUBTFUL) + 1]]
+                )
         for chosen in ranked:
             proposal = origin.copy()
             proposal[candidates] = chosen
@@ -168,7 +174,17 @@ class Swaps:
         )
         most = max(MOST_COLUMNS // max(site.rows.shape[1] for site, _ in self.sites), 8)
         inside = inside[: max(most // 2, most - outside.size)]
+        # A jump or a knot gains most by moving to the next place, though the pull there is weak.
+        beside = outside[self.touching(inside)[outside]][: (most - inside.size) // 2]
+        outside = np.concatenate([beside, outside[~np.isin(outside, beside)]])
         return np.concatenate([inside, outside[: most - inside.size]])
+
+    def touching(self, entries: Array) -> Array:
+        """The entries whose rows share a coordinate of x with those of the given ones."""
+        if self.matrix is None or self.picked is not None:
+            return np.zeros(self.is_entry.size, bool)
+        reach = abs(self.matrix) @ (np.isin(self.owners, entries) @ abs(self.matrix))
+        return np.bincount(self.owners, reach, self.is_entry.size) > 0
 
     def model(
         self, trial: Trial, duals: Sequence[Array | None], sizes: Array, candidates: Array

@@ -62,6 +62,8 @@ class TieSearch:
 
     def run(self, values: Values, first: Run[Any] | None = None) -> Trial:
         start = values if first is not None and first.multipliers is not None else self.off_ties(values)
+        if first is not None and not first.start_is_given and all(s.is_concave for s in self.switches):
+            start = self.opening(start)
         keeps_memory = start is values and not self.form.needs_bounds
         best = self.descend(start, first if keeps_memory else None)
         for _ in range(MOST_ROUNDS):
@@ -95,6 +97,17 @@ class TieSearch:
         return replace(
             trial, solution=replace(solution, iterate=Found.on(orders, solution.iterate)), choice=orders
         )
+
+    def opening(self, values: Values) -> Values:
+        """With no start of the user's, the rest of the model picks the first pieces, and not chance."""
+        form = self.form.centred(values)
+        trial = self.runner.solve(form, values, BEFORE_WALLS)
+        iterate = trial.solution.iterate
+        if trial.solution.status not in ("converged", "user_limit"):  # it only has to come close
+            return values
+        if self.is_tied(trial.values) and iterate.subgradient is not None and iterate.subgradient.any():
+            return self.off_ties(moved(form, iterate, iterate.subgradient))
+        return self.off_ties(trial.values)
 
     def key(self, orders: Orders) -> bytes:
         pairs = zip(self.switches, orders, strict=True)
@@ -161,9 +174,9 @@ class TieSearch:
         values = at.values if isinstance(at, Trial) else at
         slack = 2 * at.solution.iterate.feasibility if isinstance(at, Trial) and at.converged else 0.0
         tables = self.form.tables(values)
-        moved = [self.form.tables(self.nudged(values, TIED, NUDGE)) for _ in range(2)]
+        near = [self.form.tables(self.nudged(values, TIED, NUDGE)) for _ in range(2)]
         changes = [
-            np.maximum(abs(a - table), abs(b - table)) for table, a, b in zip(tables, *moved, strict=True)
+            np.maximum(abs(a - table), abs(b - table)) for table, a, b in zip(tables, *near, strict=True)
         ]
         rows = [(switch.kink.size, -1) for switch in self.switches]
         most = [
@@ -189,8 +202,10 @@ class TieSearch:
 
     def off_ties(self, values: Values) -> Values:
         """At a tie the kinks have no slope, and a start of 0 is often one."""
-        tied = zip(self.switches, *self.measured(values), strict=True)
-        return self.nudged(values) if any(tied_rows(*each).any() for each in tied) else values
+        return self.nudged(values) if self.is_tied(values) else values
+
+    def is_tied(self, values: Values) -> bool:
+        return any(tied_rows(*each).any() for each in zip(self.switches, *self.measured(values), strict=True))
 
     def neighbours(self, best: Trial) -> Iterator[Trial]:
         """The answers on other pieces: those that tie at the point, or that might end its violation."""
@@ -238,10 +253,14 @@ class TieSearch:
         starts = [ahead, {v: 2 * x - ahead[v] for v, x in point.items()}]
         if iterate.subgradient is not None and iterate.subgradient.any():
             downhill = iterate.subgradient  # it balances the gradient of all the rest
-            size = NUDGE * (np.abs(iterate.x).max() or 1.0) / np.abs(downhill).max()
-            for move in (downhill * (np.abs(downhill) == np.abs(downhill).max()), downhill):
-                starts.append(form.point(Iterate(iterate.x + size * move, math.nan)))
+            steepest = downhill * (np.abs(downhill) == np.abs(downhill).max())
+            starts += [moved(form, iterate, steepest), moved(form, iterate, downhill)]
         return starts
+
+
+def moved(form: Lowered, iterate: Iterate, direction: Array) -> dict[Variable, Array]:
+    size = NUDGE * (np.abs(iterate.x).max() or 1.0) / np.abs(direction).max()
+    return form.point(Iterate(iterate.x + size * direction, math.nan))
 
 
 def tied_rows(switch: Switch, table: Array, reach: Array) -> Array:

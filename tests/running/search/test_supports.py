@@ -55,6 +55,10 @@ VECTORS = {
     "beside a concave kink": (lambda x: (near(x) - nc.norm1(x), [nc.count_nonzero(x) <= 2]), -4.1),
     "on a sphere": (lambda x: (-C @ x, [nc.norm(x) == 1, nc.count_nonzero(x) <= 2]), -(13**0.5)),
     "positive entries": (lambda x: (near(x), [nc.count_nonzero(nc.pos(x)) <= 1]), 1.36),
+    "uneven groups": (
+        lambda x: (near(x), [nc.count_nonzero(nc.hstack([nc.norm(x[:2]), abs(x[2]), nc.norm1(x[3:])])) <= 2]),
+        1,
+    ),
     "one jump": (lambda x: (near(x), [nc.count_nonzero(nc.diff(x)) <= 1]), 5.31),
     "sparsest": (lambda x: (nc.count_nonzero(x), [np.vander(C, 3).T @ x == np.vander(C, 3)[1]]), 1),
     "root": (lambda x: (near(x) + nc.sum(nc.sqrt(abs(x))), []), root_prox(C, 1)),
@@ -182,6 +186,15 @@ def test_outliers_are_counted():
     problem = nc.Problem(nc.minimize(nc.count_nonzero(line[0] + line[1] * t - y)))
     assert problem.solve() == 2 and problem.status == "stationary"
     assert_allclose(line.value, [1, 2], atol=1e-9)
+
+
+def test_knots_move_to_their_best_places():
+    t = np.arange(50.0)
+    y = np.interp(t, [0, 15, 35, 49], [0, 3, -1, 2]) + 0.1 * np.random.default_rng(0).standard_normal(50)
+    bases = (np.c_[t**0, t, np.maximum(t[:, None] - k, 0)] for k in itertools.combinations(t[1:-1], 2))
+    best = min(np.linalg.lstsq(basis, y, rcond=None)[1][0] for basis in bases)
+    x = nc.Variable(50)
+    assert solve(nc.sum_squares(x - y), [nc.count_nonzero(nc.diff(x, 2)) <= 2]).value == pytest.approx(best)
 
 
 def test_sparse_principal_component():

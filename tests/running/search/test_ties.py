@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import linprog
+from scipy.optimize import isotonic_regression, linprog
 
 import ncmodel as nc
 
@@ -167,6 +167,27 @@ def test_a_false_tag_is_still_an_error(term):
     x = nc.Variable(3)
     with pytest.raises(nc.CurvatureError, match="is false"):
         nc.Problem(nc.minimize(near(x) + term(x))).compile()
+
+
+def test_with_no_start_the_rest_of_the_model_picks_the_pieces():
+    wanted, x = np.random.default_rng(0).uniform(0, 3, 10), nc.Variable(10)
+    apart = [abs(x[i] - x[j]) >= 0.5 for i in range(10) for j in range(i)]
+    shifted = np.sort(wanted) - 0.5 * np.arange(10)  # the best answer keeps the order
+    best = np.sum((isotonic_regression(shifted).x - shifted) ** 2)
+    assert solve(nc.sum_squares(x - wanted), apart).value == pytest.approx(best, rel=1e-5)
+
+
+def test_squares_that_do_not_overlap():
+    p, wanted = nc.Variable((2, 2)), np.array([[0.0, 0.0], [0.1, 0.4]])
+    apart = nc.maximum(abs(p[0, 0] - p[1, 0]), abs(p[0, 1] - p[1, 1])) >= 1
+    assert solve(nc.sum_squares(p - wanted), [apart]).value == pytest.approx(0.18, abs=1e-5)
+
+
+def test_a_capped_l1_term_keeps_its_prox():
+    x = nc.Variable(3)
+    problem = solve(near(x) + nc.sum(nc.minimum(0.5 * abs(x), 0.1)))
+    assert problem.result.solver == "AIPP" and x.value[1:].tolist() == [0, 0]
+    assert problem.value == pytest.approx(0.15)
 
 
 def test_variance_minus_l1():
