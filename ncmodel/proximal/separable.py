@@ -153,7 +153,7 @@ class Separable(ProxFunction):
             return self
         box = self.lower / scale, self.upper / scale
         slopes = self.left * scale, self.right * scale
-        return Separable(self.size, *box, *slopes, self.center / scale, self.quadratic * scale**2)
+        return Separable(self.size, *box, *slopes, self.center / scale, self.quadratic * scale * scale)
 
     def _slopes(self, x: Array) -> tuple[Numbers, Numbers]:
         """The ends of the subdifferential at x, without the box."""

@@ -11,7 +11,7 @@ import numpy as np
 from ncmodel.arrays import EPS, Array, inner, length
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.state import Iterate
-from ncmodel.solvers.tolerances import SECANT, Scale, scrambled
+from ncmodel.solvers.tolerances import SECANT, Scale, scrambled, term_sizes
 from ncmodel.solvers.verdicts.descent import Face, Step
 from ncmodel.solvers.verdicts.restoration import Restoration
 from ncmodel.solvers.verdicts.spots import Spot, evened
@@ -52,9 +52,11 @@ class Accuracy:
     @cached_property
     def share(self) -> float:
         """The error allowed in the value: a share of it, or of the terms that cancel in it."""
-        scale = self.scale
-        terms = inner(np.where(scale.held, 0.0, scale.forces), np.abs(scale.x))
-        return LEEWAY * self.relative * max(abs(self.iterate.value), min(terms, 1.0), 1e-4 * terms)
+        scale, iterate = self.scale, self.iterate
+        left = np.abs(scale.gradient + (0.0 if iterate.subgradient is None else iterate.subgradient))
+        balanced = np.where(scale.held, 0.0, np.maximum(scale.forces - left, 0.0))
+        terms = inner(balanced, np.abs(scale.x))
+        return LEEWAY * self.relative * max(abs(iterate.value), min(terms, 1.0), 1e-4 * terms)
 
     @property
     def allowed(self) -> float:
@@ -76,6 +78,7 @@ class Accuracy:
         if "max_tol" in automatic and self.iterate.max_residual > 0:
             found = found or self._inexact_maximum()
         if "tol" in automatic:
+            is_settled = is_settled and bool(self.scale.x.any())  # no step is negligible beside 0
             found = found or self.steepness()
             found = found or self._complementarity() or (None if is_settled else self._lower_point())
         return found
@@ -133,8 +136,10 @@ class Accuracy:
             gaps["max_tol" if each.kind == "max" else "feas_tol"] += gap
         for name, residual in (("feas_tol", iterate.feasibility), ("max_tol", iterate.max_residual)):
             if name in self.tolerances.automatic and (gap := abs(gaps[name])) > self.share:
-                terms = inner(np.abs(np.asarray(iterate.multipliers)), self.scale.rows)
-                allowed = self.allowed + 100 * EPS * terms + AT_ZERO * self.relative**2 * min(terms, 1.0)
+                prices, scale = np.abs(np.asarray(iterate.multipliers)), self.scale
+                rounding = 100 * EPS * inner(prices, term_sizes(scale.x, scale.at))
+                at_zero = AT_ZERO * self.relative**2 * min(inner(prices, scale.rows), 1.0)
+                allowed = self.allowed + rounding + at_zero
                 if gap > allowed:
                     reason = f"what is left of the residuals changes the value by {gap:.3g}"
                     is_slight = LEEWAY * self.relative * gap <= SLIGHT * allowed
@@ -144,7 +149,7 @@ class Accuracy:
     def _lower_point(self) -> Flaw | None:
         """Bound the gap if the model allows it, and otherwise look for a point that shows one."""
         scale, iterate = self.scale, self.iterate
-        if self.problem.saddles or iterate.subgradient is None or not iterate.stationarity:
+        if iterate.subgradient is None or not iterate.stationarity:
             return None
         face = Face(scale, iterate.subgradient, iterate.residuals)
         if self._gap(face.slope, scale.forces) <= self.share:
@@ -183,7 +188,7 @@ class Accuracy:
         if iterate.multipliers is not None and iterate.residuals is not None:
             price = abs(inner(iterate.multipliers, iterate.residuals))
         restore = Restoration(scale.units, scale.rows if problem.couplings else 0.0, 1e-11, 5, 50)
-        level = Spot(problem, scale.x).value - price - self.allowed
+        level = Spot(problem, scale.x).value_from_below - price - self.allowed
 
         def tried(share: float, to_beat: float) -> Spot | None:
             spot = Spot(problem, problem.h.project(scale.x + share * step.move))

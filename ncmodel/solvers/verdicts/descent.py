@@ -90,7 +90,8 @@ class Face:
         """Of the augmented Lagrangian."""
         scale, problem = self.scale, self.problem
         x, p = scale.x, scale.multipliers
-        exact = None if problem.hessian_product is None else problem.hessian_product(x, 1.0, p)
+        known = None if problem.saddles else problem.hessian_product  # it leaves the inner maxima out
+        exact = None if known is None else known(x, 1.0, p)
         penalty = None if p is None else self._penalty(p)
 
         def product(d: Array) -> Array:

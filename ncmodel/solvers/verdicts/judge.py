@@ -117,6 +117,11 @@ class Judge:
         walk = runaway.walk(scale, claim.direction, guesses)
         if (verdict := (yield from runaway.verdict(iterate, walk))) is not None:
             return (yield from self._ruling(verdict))
+        if has_converged and walk.lowest is not None and self.problem.convex():
+            fall = iterate.value - walk.lowest.value
+            if fall > max(abs(iterate.value), 1.0):
+                stalled = Outcome(iterate, "stalled", f"A point further out is better by {fall:.3g}.")
+                return Retry(walk.lowest.x, stalled)
         if has_converged or isinstance(ruling, Retry):
             return ruling
         if claim.status == "unbounded":

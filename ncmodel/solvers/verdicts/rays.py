@@ -16,8 +16,10 @@ from ncmodel.solvers.verdicts.descent import Face
 from ncmodel.solvers.verdicts.least_norm import is_small
 from ncmodel.solvers.verdicts.restoration import Restoration
 from ncmodel.solvers.verdicts.spots import Spot, has_constraints
+from ncmodel.solvers.verdicts.tangency import unseen_entries
 
 HORIZON = 1e40  # times the length of the first point
+FURTHEST_HORIZON = 1e100  # a fall that is still steady is followed this far, unless something overflows
 NEAREST_HORIZON = 1e10  # where rounding hides the fall sooner, as in a singular quadratic form
 OVERFLOW = -1e200  # below this value only the constraints are followed
 STRIDES = (100.0, 10.0, 3.0)
@@ -51,13 +53,11 @@ class Path:
     def corrected(self, spot: Spot, across: Array, frozen: Array | None = None) -> Spot:
         """An inexact direction climbs the side of a valley: go back down, at right angles to it."""
         problem = self.problem
-        if problem.saddles:
-            return spot
         multipliers = term_slopes(problem, spot.at) if problem.couplings else None
-        for _ in range(
-            25 if spot.x.size <= CORRECTIONS else 3
-        ):  # down a quartic, each gains only a factor of 5
-            face = Face(Scale(self.run, spot.x, multipliers, at=spot.at), np.zeros(spot.x.size))
+        rounds = 25 if spot.x.size <= CORRECTIONS else 3  # down a quartic, each gains only a factor of 5
+        for _ in range(rounds):
+            scale = Scale(self.run, spot.x, multipliers, [each.y for each in spot.maxima], spot.at)
+            face = Face(scale, np.zeros(spot.x.size))
             steps = [step for step in face.steps(min(spot.x.size - 1, CORRECTIONS), across) if not step.flat]
             if not steps:
                 break
@@ -108,13 +108,17 @@ class Ray(Path):
         direction = direction * (reach / length(direction))
         base, overflowed = here.x - direction, here.value < OVERFLOW
         rates: list[float] = []
-        while (distance := length(here.x - base)) < HORIZON * reach:
+        while (distance := length(here.x - base)) < FURTHEST_HORIZON * reach:
+            is_beyond = distance > HORIZON * reach
+            if is_beyond and (overflowed or not is_steady(rates)):
+                break
             leaps = (self._leap(here, stride * direction, rates, overflowed) for stride in STRIDES)
             if (far := next(filter(None, leaps), None)) is None:
                 if not (distance > NEAREST_HORIZON * reach and is_steady(rates)):
                     return Walk(False, here, direction)
                 beyond = Spot(self.problem, here.x + STRIDES[0] * direction)
-                return Walk(self.noise(beyond) > rates[-1], here, direction)
+                overflows = is_beyond and not math.isfinite(length(beyond.at.maps) + beyond.value)
+                return Walk(overflows or self.noise(beyond) > rates[-1], here, direction)
             decades = math.log10(length(far.x - base) / distance)
             if not decades > 0.1:
                 return Walk(False, here if overflowed else far, direction)
@@ -133,7 +137,19 @@ class Ray(Path):
         expected = STEADY * rates[-1] * math.log10(length(move) / length(here.x) + 1) if rates else 0.0
         if math.isfinite(far.value) and not here.value - far.value > expected:
             far = self.corrected(far, move)
-        return far if self.is_lower(far, here) else None
+        if not self.is_lower(far, here):
+            return None
+        unseen = unseen_entries(far) & (far.x != here.x)
+        return self._without(unseen, far, here) if unseen.any() else far
+
+    def _without(self, unseen: Array, far: Spot, here: Spot) -> Spot | None:
+        """The leap with these entries left where they were, if the fall does not rest on them."""
+        problem = self.problem
+        found = self.restore(Spot(problem, problem.h.project(np.where(unseen, here.x, far.x))), unseen)
+        if found is None or not self.is_lower(found, here):
+            return None
+        exactly = Spot(problem, np.where(unseen, here.x, found.x))  # a projection's rounding moves them again
+        return None if exactly.value > (here.value + found.value) / 2 else found
 
 
 def walked(run: Run[Composite], x: Array, direction: Array) -> Walk:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,18 +29,20 @@ class Restoration:
     most_products: int = 300  # in each step on a large model
 
     def __call__(self, spot: Spot, frozen: Array | None = None) -> Spot | None:
-        """A feasible point near the spot. A row or a bound that is once violated is held from then on."""
+        """A feasible point near the spot."""
+        spots = itertools.islice(self.steps(spot, frozen), self.most_steps)
+        return next((each for each in spots if each.is_feasible(self.share, self.floor)), None)
+
+    def steps(self, spot: Spot, frozen: Array | None = None) -> Iterator[Spot]:
+        """The spot, and more while they gain. A row or a bound that is once violated is held from then on."""
         problem = spot.problem
         domain, boxed = domain_of(problem.h), problem.h.separable()
         levels = np.full(problem.rows, math.nan)  # of the rows that are held
         free = np.ones(spot.x.size, bool) if frozen is None else ~frozen
         along: Product = np.asarray
         least, idle = math.inf, 0
-        for _ in range(self.most_steps):
-            if not np.isfinite(spot.violations).all():
-                return None
-            if spot.is_feasible(self.share, self.floor):
-                return spot
+        while idle <= 6 and np.isfinite(spot.violations).all():
+            yield spot
             levels = np.where(spot.violations == 0, levels, spot.at.maps - spot.violations)
             step = self._step(spot, levels, free, along)
             step *= self._step_length(spot, step)
@@ -51,9 +55,6 @@ class Restoration:
             least, idle = (left, 0) if left < least / 2 else (least, idle + 1)
             if idle == 3:  # what is held cannot all be met with equality
                 levels[:], free = math.nan, np.ones(free.size, bool) if frozen is None else ~frozen
-            if idle > 6:
-                break
-        return None
 
     def _step(self, spot: Spot, levels: Array, free: Array, along: Product) -> Array:
         problem, at, boxed = spot.problem, spot.at, spot.problem.h.separable()

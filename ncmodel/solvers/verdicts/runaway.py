@@ -17,7 +17,8 @@ from ncmodel.solvers.verdicts.accuracy import LEEWAY
 from ncmodel.solvers.verdicts.feasibility import Finding, least_violation
 from ncmodel.solvers.verdicts.poles import pole_direction
 from ncmodel.solvers.verdicts.rays import FAR, Ray, Walk, walked
-from ncmodel.solvers.verdicts.spots import has_constraints
+from ncmodel.solvers.verdicts.spots import Spot, has_constraints
+from ncmodel.solvers.verdicts.tangency import is_asymptote
 
 Verdict: TypeAlias = Generator[Iterate, None, Outcome | None]
 
@@ -118,10 +119,11 @@ class Runaway:
             return None
         if (clash := (yield from self.clash_at_start(iterate))) is not None:
             return clash
-        if self.finding is not None and self.finding.verdict == "local":
-            if self.is_far(1e-3 * iterate.x):
-                return None
-            if (yield from least_violation(self.run, iterate.x, self.descend, iterate)).verdict != "feasible":
+        if (found := self.finding) is not None:
+            if found.verdict == "local" and not self.is_far(1e-3 * iterate.x):
+                found = yield from least_violation(self.run, iterate.x, self.descend, iterate)
+            units = Scale(self.run, self.start).units
+            if found.verdict != "feasible" or is_asymptote(Spot(self.run.problem, found.x), units):
                 return None
         index = int(np.argmax(np.abs(walk.direction)))
         culprit = f"{self.run.problem.entry_name(index)} {'grows' if walk.direction[index] > 0 else 'falls'}"

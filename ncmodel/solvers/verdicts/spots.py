@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,12 @@ from ncmodel.solvers.tolerances import term_sizes
 Product: TypeAlias = Callable[[Array], Array]
 FAINT = 2.0**-100  # a weight at which only the domain of h is felt
 ASCENT_STEPS = 30
+
+
+class Maximum(NamedTuple):
+    y: Array
+    at_least: float
+    at_most: float
 
 
 @dataclass(eq=False)
@@ -32,12 +38,24 @@ class Spot:
     @cached_property
     def value(self) -> float:
         """The objective; with an inner maximum, a bound from above."""
+        return self._explicit_terms + sum(each.at_most for each in self.maxima)
+
+    @property
+    def value_from_below(self) -> float:
+        return self._explicit_terms + sum(each.at_least for each in self.maxima)
+
+    @cached_property
+    def maxima(self) -> list[Maximum]:
+        return [_maximum(each, self.x) for each in self.problem.saddles]
+
+    @cached_property
+    def _explicit_terms(self) -> float:
         problem, at = self.problem, self.at
         value = at.value + problem.h.value(self.x)
         for each in problem.couplings:
             if each.kind != "constraint":
                 value += each.outer.value(at.maps[each.rows])
-        return value + sum(_maximum(each, self.x) for each in problem.saddles)
+        return value
 
     @cached_property
     def violations(self) -> Array:
@@ -112,7 +130,7 @@ def domain_of(h: ProxFunction) -> ProxFunction:
     return h if h.is_indicator else Domain(h)
 
 
-def _maximum(saddle: Saddle, x: Array) -> float:
+def _maximum(saddle: Saddle, x: Array) -> Maximum:
     """By projected ascent. As phi is concave in y, its tangent plane bounds what is left to gain."""
     phi, y, domain = saddle.at(x), saddle.start, saddle.domain
     value, ascent = phi(y)
@@ -126,4 +144,4 @@ def _maximum(saddle: Saddle, x: Array) -> float:
         bend = -inner(slope - ascent, new - y)
         step = inner(new - y, new - y) / bend if bend > 0 else 2 * step
         y, value, ascent = new, higher, slope
-    return bound
+    return Maximum(y, value, bound)

@@ -84,7 +84,7 @@ class Newton:
                 if self._settles_by_last_factor(settled):
                     return Ending.MINIMUM if self._is_exact else Ending.STATIONARY
                 progress.damping = min(progress.damping, FAINT)
-            wanted = max(0.5 * residual / before, 1e-3, 0.3 * goal.residual / (residual or 1.0))
+            wanted = max(0.5 * residual / (before or math.inf), 1e-3, 0.3 * goal.residual / (residual or 1.0))
             self._accuracy = 0.1 if before == math.inf or settled else min(0.1, wanted)
             if self.source.is_quadratic and self.h.is_zero and residual > max(goal.tol, goal.residual):
                 # The model is exact, so one long run of conjugate gradients beats several short ones.
