@@ -136,15 +136,24 @@ class Accuracy:
             gaps["max_tol" if each.kind == "max" else "feas_tol"] += gap
         for name, residual in (("feas_tol", iterate.feasibility), ("max_tol", iterate.max_residual)):
             if name in self.tolerances.automatic and (gap := abs(gaps[name])) > self.share:
-                prices, scale = np.abs(np.asarray(iterate.multipliers)), self.scale
-                rounding = 100 * EPS * inner(prices, term_sizes(scale.x, scale.at))
-                at_zero = AT_ZERO * self.relative**2 * min(inner(prices, scale.rows), 1.0)
-                allowed = self.allowed + rounding + at_zero
+                allowed = self.allowed + self._priced_rounding()
                 if gap > allowed:
                     reason = f"what is left of the residuals changes the value by {gap:.3g}"
                     is_slight = LEEWAY * self.relative * gap <= SLIGHT * allowed
                     return Flaw(reason, {name: residual * allowed / gap / 2}, is_slight=is_slight)
         return None
+
+    def _priced_rounding(self) -> float:
+        """What the rows may add to the value's error. Only a row with no constant can have no size at all."""
+        scale, iterate = self.scale, self.iterate
+        prices, own = np.abs(np.asarray(iterate.multipliers)), term_sizes(scale.x, scale.at)
+        # An affine row that binds says g'(x) x = constant, up to its residual.
+        constants = scale.at.pushforward(scale.x) - np.asarray(iterate.residuals)
+        is_sized = np.abs(constants) > 100 * EPS * own
+        for each in self.problem.couplings:
+            is_sized[each.rows] &= each.kind == "constraint" and each.affine and each.outer.separable().all()
+        terms = inner(prices, np.where(is_sized, own, scale.rows))
+        return 100 * EPS * inner(prices, own) + AT_ZERO * self.relative**2 * min(terms, 1.0)
 
     def _lower_point(self) -> Flaw | None:
         """Bound the gap if the model allows it, and otherwise look for a point that shows one."""

@@ -14,7 +14,7 @@ from ncmodel.solvers.state import Run
 from ncmodel.solvers.tolerances import Scale, scrambled, term_slopes
 from ncmodel.solvers.verdicts.descent import Face
 from ncmodel.solvers.verdicts.least_norm import is_small
-from ncmodel.solvers.verdicts.restoration import Restoration
+from ncmodel.solvers.verdicts.restoration import EXACT, Restoration
 from ncmodel.solvers.verdicts.spots import Spot, has_constraints
 from ncmodel.solvers.verdicts.tangency import unseen_entries
 
@@ -27,6 +27,7 @@ STEADY = 0.9  # of the last fall per decade of distance: a logarithm keeps all o
 FAR = 1e6  # times the start: iterates out there may be running away
 WEDGE = 1e-6  # of the objective's terms: what rounding can gain between two nearly parallel constraints
 CORRECTIONS = 30  # steps of conjugate gradients, back to the floor of a valley
+MOST_FACES = 4  # tried for each such way back
 
 
 class Walk(NamedTuple):
@@ -57,18 +58,33 @@ class Path:
         rounds = 25 if spot.x.size <= CORRECTIONS else 3  # down a quartic, each gains only a factor of 5
         for _ in range(rounds):
             scale = Scale(self.run, spot.x, multipliers, [each.y for each in spot.maxima], spot.at)
-            face = Face(scale, np.zeros(spot.x.size))
-            steps = [step for step in face.steps(min(spot.x.size - 1, CORRECTIONS), across) if not step.flat]
-            if not steps:
-                break
-            move = steps[-1].move if frozen is None else steps[-1].move * ~frozen
-            lower = self.restore(Spot(problem, problem.h.project(spot.x + move)), frozen)
+            moved = self._newton_point(scale, across, frozen)
+            lower = None if moved is None else self.restore(moved, frozen)
             if lower is None or not lower.value < spot.value:
                 break
             spot, gain = lower, spot.value - lower.value
             if gain < 1e-3 * abs(spot.value):
                 break
         return spot
+
+    def _newton_point(self, scale: Scale, across: Array, frozen: Array | None) -> Spot | None:
+        """The rows and bounds that a step would cross are held, as the way back to them climbs again."""
+        problem, x, moved = self.problem, scale.x, None
+        crossings, boxed = np.zeros(problem.rows), problem.h.separable()
+        scale.held = scale.held if frozen is None else scale.held | frozen
+        for _ in range(MOST_FACES):
+            face = Face(scale, np.zeros(x.size), -crossings)
+            steps = [step for step in face.steps(min(x.size - 1, CORRECTIONS), across) if not step.flat]
+            if not steps:
+                break
+            aim = x + (steps[-1].move if frozen is None else steps[-1].move * ~frozen)
+            moved = Spot(problem, problem.h.project(aim))
+            rows, entries = (moved.violations != 0) & (crossings == 0), boxed & (moved.x != aim) & ~scale.held
+            if not (rows.any() or entries.any()):
+                break
+            crossings = np.where(rows, moved.at.maps - scale.at.maps, crossings)
+            scale.held = scale.held | entries
+        return moved
 
     def noise(self, spot: Spot) -> float:
         """The change of the value that rounding explains."""
@@ -81,11 +97,15 @@ class Path:
         drop = here.value - far.value
         if not drop > 0 or far.value < OVERFLOW:
             return drop > 0
-        if self.is_constrained and not drop > WEDGE * inner(
-            np.abs(far.at.pullback(1.0, None)), np.abs(far.x)
-        ):
-            return False
-        return drop > 10 * self.noise(far)
+        return (not self.is_constrained or self._beats_wedge(far, drop)) and drop > 10 * self.noise(far)
+
+    def _beats_wedge(self, far: Spot, drop: float) -> bool:
+        scale = Scale(self.run, far.x, at=far.at)
+        slopes, sizes = np.abs(scale.gradient), WEDGE * np.abs(far.x)
+        if drop > inner(slopes, sizes):
+            return True
+        # On the floor of a valley, the slope across it is only rounding.
+        return drop > inner(np.maximum(slopes - 10 * EXACT * scale.bend, 0.0), sizes)
 
 
 class Ray(Path):
@@ -135,10 +155,10 @@ class Ray(Path):
         if overflowed:
             return None if OVERFLOW < far.value <= math.inf else far
         expected = STEADY * rates[-1] * math.log10(length(move) / length(here.x) + 1) if rates else 0.0
-        if math.isfinite(far.value) and not here.value - far.value > expected:
-            far = self.corrected(far, move)
-        if not self.is_lower(far, here):
-            return None
+        if not (here.value - far.value > expected and self.is_lower(far, here)):
+            far = self.corrected(far, move) if math.isfinite(far.value) else far
+            if not self.is_lower(far, here):
+                return None
         unseen = unseen_entries(far) & (far.x != here.x)
         return self._without(unseen, far, here) if unseen.any() else far
 
@@ -152,11 +172,17 @@ class Ray(Path):
         return None if exactly.value > (here.value + found.value) / 2 else found
 
 
+def home_of(run: Run[Composite]) -> Array:
+    """The start; or the origin if the start is far out, as where an earlier solve ran away."""
+    start = np.asarray(run.start, float)
+    return run.problem.h.project(start if length(start) < FAR else np.zeros(start.size))
+
+
 def walked(run: Run[Composite], x: Array, direction: Array) -> Walk:
-    """From x. If that is so far out that rounding hides the fall, also from the start through x."""
-    walk = Ray(run, x).follow(direction)
-    start = run.problem.h.project(np.asarray(run.start, float))
-    if walk.is_endless or not length(x) > FAR * (1 + length(start)):
+    """From x. If that is so far out that rounding hides the fall, also from home through x."""
+    walk, home = Ray(run, x).follow(direction), home_of(run)
+    if walk.is_endless or not length(x) > FAR * (1 + length(home)):
         return walk
-    whole = Ray(run, start).follow(x - start)
-    return whole if whole.is_endless else walk
+    whole = Ray(run, home).follow(x - home)
+    is_lower = whole.lowest is not None and walk.lowest is not None and whole.lowest.value < walk.lowest.value
+    return whole if whole.is_endless or is_lower else walk

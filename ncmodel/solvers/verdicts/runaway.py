@@ -16,7 +16,7 @@ from ncmodel.solvers.tolerances import Scale
 from ncmodel.solvers.verdicts.accuracy import LEEWAY
 from ncmodel.solvers.verdicts.feasibility import Finding, least_violation
 from ncmodel.solvers.verdicts.poles import pole_direction
-from ncmodel.solvers.verdicts.rays import FAR, Ray, Walk, walked
+from ncmodel.solvers.verdicts.rays import FAR, Ray, Walk, home_of, walked
 from ncmodel.solvers.verdicts.spots import Spot, has_constraints
 from ncmodel.solvers.verdicts.tangency import is_asymptote
 
@@ -43,6 +43,10 @@ class Runaway:
         return self.run.problem.h.project(np.asarray(self.run.start, float))
 
     @cached_property
+    def home(self) -> Array:
+        return home_of(self.run)
+
+    @cached_property
     def may_fall(self) -> bool:
         return self.run.problem.facts.objective_floor() == -math.inf
 
@@ -51,7 +55,7 @@ class Runaway:
         return self.run.problem.h.radius() == math.inf and self.may_fall
 
     def is_far(self, x: Array) -> bool:
-        return length(x) > FAR * self.reach
+        return length(x) > FAR * (1 + length(self.home))
 
     def check(self, iterate: Iterate) -> Verdict | None:
         """Call it for each step. It gives a search to run, if one is due."""
@@ -102,7 +106,7 @@ class Runaway:
         x, best = scale.x, Walk(False)
         if not self.may_fall:
             return best
-        likely = [each for each in (claimed, x - self.start if self.is_far(x) else None) if each is not None]
+        likely = [each for each in (claimed, x - self.home if self.is_far(x) else None) if each is not None]
         others = [*guesses, x - self.tested, self.direction, x - self.start]
         for number, direction in enumerate([*likely, *others] if self.may_escape else []):
             if not 0 < length(direction) < math.inf:

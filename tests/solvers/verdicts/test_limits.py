@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ncmodel as nc
+from tests.solvers.verdicts.known_models import trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncmodel.NcmodelWarning")
 
@@ -74,3 +75,26 @@ def test_an_answer_close_to_a_start_at_zero():
     x, centre = nc.Variable(2), np.array([1e-12, -2e-12])
     nc.Problem(nc.minimize(nc.sum_squares(x - centre))).solve()
     np.testing.assert_allclose(x.value, centre, rtol=1e-5)
+
+
+def test_a_tiny_bound_is_not_taken_for_zero_by_a_penalty_method():
+    grade, seen = trial(100847, "static", 1000)
+    assert grade != "false", seen
+
+
+def singular_programme(seed):
+    """Unbounded along d, on which the square is constant and no row tightens."""
+    rng = np.random.default_rng(seed)
+    d, x = rng.standard_normal(6), nc.Variable(6)
+    B, A = (each - np.outer(each @ d, d) / (d @ d) for each in rng.standard_normal((2, 3, 6)))
+    objective = nc.sum_squares(B @ x - 1) + (rng.standard_normal(3) @ B - A.sum(axis=0) - d) @ x
+    return nc.Problem(nc.minimize(objective), [A @ x <= 1, -d @ x <= 5]), x, d
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("distance", [0.0, 1e15])
+def test_a_ray_along_a_valley_and_along_constraints(seed, distance):
+    problem, x, d = singular_programme(seed)
+    x.value = distance * d  # as an earlier solve that ran away leaves it
+    problem.solve(max_iters=600)
+    assert problem.status == "unbounded"
