@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array
 from ncmodel.linalg.fill import predicted_fill
 from ncmodel.linalg.patterns import Pattern, TooLarge, spread, totals
+from ncmodel.linalg.pivoted import PivotedFactors, can_pivot
 
 # Multiplications in a microsecond on one core. They decide between methods, so only their ratios matter.
 SPARSE_RATE, DENSE_RATE, LISTED_RATE = 1.5e3, 2.5e4, 100.0
@@ -61,6 +62,12 @@ class Factoriser:
     def factors(self) -> Factors:
         """They keep their ordering from one factorisation to the next."""
         return self.fresh_factors()
+
+    @cached_property
+    def pivoted(self) -> Factors | None:
+        """Slower factors that stay accurate where pivots are tiny. None if no better ones are to be had."""
+        has_fixed_pivots = self.sparse_cost < self.dense_cost or self.eliminated.any()
+        return PivotedFactors(self.lower) if has_fixed_pivots and can_pivot() else None
 
     def fresh_factors(self) -> Factors:
         if self.sparse_cost < self.dense_cost:

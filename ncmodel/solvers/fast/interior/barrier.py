@@ -23,6 +23,7 @@ from ncmodel.solvers.fast.interior.system import SOUND, Accuracy
 FIRST_MU, LEAST_MU = 0.1, 1e-20
 # The regularisation of the factors. It rises while they are unsound, and falls by a third each step.
 FLOOR, HIGHEST_FLOOR = 1e-10, 1e-7
+ROUGH = 100.0  # times the allowed residual: such a step removes less than nine tenths of the error
 HUGE = 1e20
 PATIENCE = 300  # steps on one subproblem without a tenth less error
 Restore = Callable[["Barrier"], Generator[Stage, None, bool]]
@@ -98,7 +99,10 @@ class Barrier:
             least, idle = (error, 0) if error < 0.9 * least else (least, idle + (30 if near < 1 else 1))
             if was_tiny and (self.mu <= LEAST_MU or not newton.degree):
                 break
-            self.lower_mu(residuals, error, was_tiny, near)
+            # Here the landing has failed. It needs smaller gaps, and no more sliding along flat directions.
+            if is_late := near < 1 and idle > 0:
+                self.weight *= 30
+            self.lower_mu(residuals, error, was_tiny or is_late)
             accuracy = newton.accuracy(state, residuals, self.mu)
             residuals = residuals._replace(dual=residuals.dual + self.mu * self.search.damping)
             step, target = self.direction(residuals, accuracy)
@@ -131,7 +135,7 @@ class Barrier:
                 least, idle = math.inf, idle + 10
         return Ending.STALLED
 
-    def lower_mu(self, residuals: Residuals, error: float, is_forced: bool, near: float) -> None:
+    def lower_mu(self, residuals: Residuals, error: float, is_forced: bool) -> None:
         if self.is_free:
             if len(self.errors) == self.errors.maxlen and error > 0.9 * max(self.errors):
                 self.leave_free_mode()
@@ -168,6 +172,8 @@ class Barrier:
         newton, system = self.newton, self.newton.system
         weight = 0.0 if self.streak < 3 or self.streak % 3 == 0 else self.weight / 3
         ratio, floor = newton.balance(self.here.state), max(self.floor / 3, FLOOR)
+        # Near an answer, the curvature that is lacking is as small as the error.
+        first = min(max(greatest(residuals.dual), self.mu), 1e-4)
         best: tuple[float, State, float] | None = None
         while weight < HUGE:
             excess = (
@@ -180,13 +186,16 @@ class Barrier:
                 is_worse = best is not None and error > best[0] / 2
                 best = (error, step, floor) if error < (best[0] if best else math.inf) else best
                 if best is not None and (error <= SOUND or is_worse or floor >= HIGHEST_FLOOR):
+                    if system.turns_to_pivoting(best[0] > ROUGH):
+                        self.floor = FLOOR
+                        return self.convexified(residuals, target, accuracy)
                     self.weight, self.streak = weight or self.weight, self.streak + 1 if weight else 0
                     _, step, self.floor = best
                     return step
             if excess <= 0 and floor < HIGHEST_FLOOR:
                 floor *= 30
             elif not weight:
-                weight, best = max(self.weight / 3, 1e-20) if self.weight else 1e-4, None
+                weight, best = max(self.weight / 3, 1e-20) if self.weight else first, None
             else:
                 weight, best = weight * (8 if self.weight else 100), None
         raise Breakdown

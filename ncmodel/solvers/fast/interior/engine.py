@@ -103,6 +103,7 @@ class Interior:
         problem, program, newton = self.problem, self.program, self.newton
         x, last = np.asarray(run.start, float), run.memory.get(LAST_STATE)
         program.reset_scales()
+        newton.system.forget_errors()
         newton.read_bounds()
         if last is not None and list(map(len, last)) != [
             program.lower.size,

@@ -18,6 +18,11 @@ from ncmodel.solvers.fast.interior.system import SOUND, Accuracy
 TO_BOUNDARY = 0.995
 FLOOR = 1e-12  # the regularisation of the factors, relative to the ratio of dual to primal sizes
 PATIENCE = 25  # steps without a tenth less error
+SHORT, MOST_SHORT, MOST_LIFTS = (
+    0.2,
+    4,
+    3,
+)  # after so many steps in a row below this length, the state is lifted
 FAR = 1e4  # a bound this many times further off than the typical one has no say in the start
 
 
@@ -57,18 +62,22 @@ class PredictorCorrector:
         newton.load(state, self.curvature)
         target = newton.target(0.0)
         ratio = newton.balance(state)
-        best: tuple[State, float] | None = None
+        least = math.inf
         is_factorised, self.is_fixed = self.is_fixed, not newton.degree
         while True:
             if is_factorised or newton.system.factorise(
                 newton.diagonal, self.floor * ratio, self.floor / ratio
             ):
                 step, error = newton.step(residuals, target, accuracy)
-                if error <= SOUND or (best is not None and error > best[1] / 2 and error < math.inf):
+                is_last = error < math.inf and (
+                    error <= SOUND or error > least / 2 or newton.system.excess() == 0
+                )
+                if is_last and newton.system.turns_to_pivoting(error > SOUND):
+                    self.floor, self.is_fixed = FLOOR, False
+                    return self.predictor(state, residuals, accuracy)
+                if is_last:
                     return step
-                best = (step, error) if error < math.inf else best
-                if best is not None and newton.system.excess() == 0:
-                    return step
+                least = min(least, error)
             if self.floor > 1e-5:
                 raise Breakdown
             self.floor, is_factorised = 100 * self.floor, False
@@ -115,11 +124,18 @@ class PredictorCorrector:
         inwards = min(max(share, 1e-9), 0.1) * self.newton.identity
         return last._replace(s=last.s + sizes[0] * inwards, w=last.w + sizes[1] * inwards)
 
+    def lifted(self, state: State) -> State:
+        """Steps stay short when the answer lies far beyond the start, so go on from further inside."""
+        inwards = self.newton.identity
+        s, w = (length(v) / math.sqrt(v.size) for v in (state.s, state.w))
+        return state._replace(s=state.s + 10 * s * inwards, w=state.w + 100 * w * inwards)
+
     def size(self, residuals: Residuals) -> float:
         return max(map(greatest, residuals))
 
     def stages(self, state: State) -> Stages:
         newton, least, idle = self.newton, math.inf, 0
+        short = lifts = 0
         while idle < PATIENCE:
             residuals, value, gradient = self.measure(state)
             move = state.z - self.origin
@@ -148,6 +164,9 @@ class PredictorCorrector:
             if not self.is_linear or newton.scalings:
                 primal = dual = min(primal, dual)
             state = state.moved(step, primal, dual)
+            short = short + 1 if min(primal, dual) < SHORT and error > 1e3 else 0
+            if short >= MOST_SHORT and lifts < MOST_LIFTS:
+                state, least, short, lifts = self.lifted(state), math.inf, 0, lifts + 1
         return Ending.STALLED
 
     def corrected(self, residuals: Residuals, mu: float, predictor: State, accuracy: Accuracy) -> State:

@@ -15,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array, length
-from ncmodel.linalg.ldl import Factoriser
+from ncmodel.linalg.ldl import Factoriser, Factors
 from ncmodel.linalg.patterns import Pattern, joined_indices, merged, totals
 from ncmodel.linalg.refine import refined
 from ncmodel.solvers.fast.interior.program import Curvature, Program
 
 SOUND = 1e3  # factors that leave more than this many times the allowed residual need more regularisation
+MOST_ROUGH = 3  # steps in a row that leave much of their equations, before the factors begin to pivot
+PIVOTED_SHARE = 1e-4  # of the floors, which is enough with pivoting
 RELATIVE_FLOOR = 1e-4  # a diagonal entry that is not tiny grows by this many floors, times itself
 
 
@@ -87,6 +89,25 @@ class System:
             (each for each in known if is_same(each.lower, self.lower)), None
         ) or Factoriser(self.lower, pivots)
         known[:] = [self.factoriser, *(each for each in known[:1] if each is not self.factoriser)]
+        self.forget_errors()
+
+    def forget_errors(self) -> None:
+        self.is_pivoting, self.rough = False, 0
+
+    @property
+    def factors(self) -> Factors:
+        return (self.is_pivoting and self.factoriser.pivoted) or self.factoriser.factors
+
+    def turns_to_pivoting(self, is_rough: bool) -> bool:
+        """Told of each step. True at most once, and that step is then to be made again.
+
+        Without pivoting, the floors must be near sqrt(eps), and so hide any curvature below that.
+        """
+        self.rough = self.rough + 1 if is_rough else 0
+        if self.is_pivoting or self.rough < MOST_ROUGH or not self.factoriser.pivoted:
+            return False
+        self.is_pivoting = True
+        return True
 
     def plan_cones(self) -> tuple[Array, Array]:
         """Scaling mixes the rows of a cone, so each gets all the columns that any of them has."""
@@ -116,6 +137,8 @@ class System:
     def factorise(self, diagonal: Array, primal_floor: float, dual_floor: float, relax: float = 0.0) -> bool:
         """With S + d I on the diagonal, and `relax` added to D. The floors enter the factors alone."""
         slacks, shorts, count = self.slacks, self.shorts, self.variables.size
+        if self.is_pivoting:
+            primal_floor, dual_floor = PIVOTED_SHARE * primal_floor, PIVOTED_SHARE * dual_floor
         self.pivots = diagonal[slacks.columns]
         self.soft = totals(slacks.rows, self.slack_entries**2 / self.pivots, self.rows) + relax
         self.soft[self.program.equalities :] = 1.0
@@ -133,14 +156,12 @@ class System:
             sizes < primal_floor, 2.0, RELATIVE_FLOOR * sizes
         )
         regular[self.diagonal_slots[count : count + soft.size]] = -np.maximum(soft, dual_floor)
-        return bool(np.isfinite(regular).all()) and (
-            not regular.size or self.factoriser.factors.factorise(regular)
-        )
+        return bool(np.isfinite(regular).all()) and (not regular.size or self.factors.factorise(regular))
 
     def excess(self) -> int:
         """The negative eigenvalues beyond those of a minimum; below 0 if the factors are unsound."""
         expected = self.equations.size + int(np.count_nonzero(self.factor_signs > 0))
-        return self.factoriser.factors.negatives() - expected if self.diagonal.size else 0
+        return self.factors.negatives() - expected if self.diagonal.size else 0
 
     def solve(self, top: Array, bottom: Array, accuracy: Accuracy) -> tuple[Array, Array, float]:
         """The steps in z and in the rows' multipliers, and the residual over what is allowed."""
@@ -158,7 +179,9 @@ class System:
         if right.size:
             allowed = np.full(right.size, max(accuracy.dual, 1e-15 * length(top)))
             allowed[count : count + self.equations.size] = max(accuracy.primal, 1e-15 * length(bottom))
-            solution, error = refined(self.times, self.factoriser.factors.solve, right, allowed)
+            solution, error = refined(self.times, self.factors.solve, right, allowed)
+            if error > max(SOUND, 10 * length(right / allowed)):  # worse than no step at all
+                error = math.inf
         dz, dy = np.empty(self.size), np.empty(self.rows)
         dz[self.variables], dy[self.equations] = (
             solution[:count],
