@@ -113,6 +113,10 @@ class Scale:
         """The scale of the stationarity residual."""
         sizes = self.forces + self.bend if bends else self.forces
         free = length(sizes[~self.held])
+        if HELD * free < length(sizes) and self.multipliers is not None:
+            # A norm that alone acts on the free entries has no slope there. Its slopes elsewhere are finite.
+            lifted = np.where(self.rows_of("lifted"), self.multipliers, 0.0)
+            free = max(free, length(self.at.pullback(0.0, lifted)) / HELD) if lifted.any() else free
         return min(HELD * free, length(sizes)) if free < math.inf else 0.0
 
     @cached_property

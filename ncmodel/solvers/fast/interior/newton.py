@@ -187,6 +187,11 @@ class Newton:
 
     def reach(self, step: State, share: float = 1.0) -> tuple[float, float]:
         """The primal and dual step lengths, up to 1, that use this share of the way to the boundary."""
+        primal, dual = self.decays(step)
+        return share / max(primal, share), share / max(dual, share)
+
+    def decays(self, step: State) -> tuple[float, float]:
+        """One over the longest primal and dual steps that stay inside."""
         s, w, plain = self.state.s, self.state.w, slice(self.bounds)
         primal, dual = (
             -(step.s[plain] / s[plain]).min(initial=0.0),
@@ -197,7 +202,7 @@ class Newton:
         for scaling, at, width in self.scalings:
             primal = max(primal, scaling.decay(scaling.primal(step.s[at].reshape(-1, width))))
             dual = max(dual, scaling.dual_decay(scaling.dual(step.w[at].reshape(-1, width))))
-        return share / max(primal, share), share / max(dual, share)
+        return primal, dual
 
     def predicted_mu(self, predictor: State) -> float:
         """Mehrotra's rule: the less that a step to mu = 0 is blocked, the lower the next mu."""

@@ -23,6 +23,8 @@ SHORT, MOST_SHORT, MOST_LIFTS = (
     4,
     3,
 )  # after so many steps in a row below this length, the state is lifted
+# While the landing fails on cones: steps to the central path in a row, and the least share of mu in between.
+MOST_CENTRING, LATE_SHARE = 3, 0.05
 FAR = 1e4  # a bound this many times further off than the typical one has no say in the start
 
 
@@ -109,6 +111,8 @@ class PredictorCorrector:
             + near * max(-1.5 * float(newton.least(v)[~is_far].min()), 1e-2 * max(greatest(v[~is_far]), 1e-2))
             for v in (state.s, state.w)
         )
+        if newton.scalings:  # on cones, a start that is too small costs many short steps
+            s, w = s + near, w + near
         product = inner(s * ~is_far, w)
         s, w = s + near * product / (2 * inner(near, w)), w + near * product / (2 * inner(near, s))
         return state._replace(s=s, w=np.where(is_far, product / near.sum() / s, w))
@@ -135,7 +139,7 @@ class PredictorCorrector:
 
     def stages(self, state: State) -> Stages:
         newton, least, idle = self.newton, math.inf, 0
-        short = lifts = 0
+        short, lifts, centring = 0, 0, 0
         while idle < PATIENCE:
             residuals, value, gradient = self.measure(state)
             move = state.z - self.origin
@@ -151,23 +155,32 @@ class PredictorCorrector:
                 break
             accuracy = newton.accuracy(state, residuals, min(mu, 1e-9))
             step = self.predictor(state, residuals, accuracy)
-            if newton.degree:
-                wanted = newton.predicted_mu(step)
-                if newton.scalings and error < 1 and not idle:
-                    # Off the central path, s and w of a cone are aligned only to sqrt(mu).
-                    step = newton.step(residuals, newton.target(mu), accuracy)[0]
-                else:
-                    step = self.corrected(residuals, wanted, step, accuracy)
-            primal, dual = newton.reach(
-                step, TO_BOUNDARY if newton.scalings else max(TO_BOUNDARY, 1 - min(error * 1e-7, 1) ** 0.5)
-            )
-            if not self.is_linear or newton.scalings:
-                primal = dual = min(primal, dual)
+            is_late = bool(newton.scalings) and error < 1
+            if is_late and centring < MOST_CENTRING:
+                # Off the central path, s and w of a cone are aligned only to sqrt(mu).
+                step = newton.step(residuals, newton.target(mu), accuracy)[0]
+            elif newton.degree:
+                wanted = max(newton.predicted_mu(step), LATE_SHARE * mu * is_late)
+                step = self.corrected(residuals, wanted, step, accuracy)
+            primal, dual = self.lengths(step, error)
+            if is_late and centring < MOST_CENTRING:
+                centring = MOST_CENTRING if primal == 1 else centring + 1
+            else:
+                centring = 0
             state = state.moved(step, primal, dual)
             short = short + 1 if min(primal, dual) < SHORT and error > 1e3 else 0
             if short >= MOST_SHORT and lifts < MOST_LIFTS:
                 state, least, short, lifts = self.lifted(state), math.inf, 0, lifts + 1
         return Ending.STALLED
+
+    def lengths(self, step: State, error: float) -> tuple[float, float]:
+        """Of the primal and the dual step. Close to a curved boundary, the next steps would be short."""
+        newton = self.newton
+        if newton.scalings:
+            decay = max(newton.decays(step))
+            return (min(1.0, (0.9 + (TO_BOUNDARY - 0.9) / max(decay, 1.0)) / max(decay, 0.5)),) * 2
+        primal, dual = newton.reach(step, max(TO_BOUNDARY, 1 - min(error * 1e-7, 1) ** 0.5))
+        return (primal, dual) if self.is_linear else (min(primal, dual),) * 2
 
     def corrected(self, residuals: Residuals, mu: float, predictor: State, accuracy: Accuracy) -> State:
         newton = self.newton
