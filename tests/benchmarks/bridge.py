@@ -81,7 +81,10 @@ def agreement(first, count):
     while compared < count:
         problem, names = random_problem(seed := next(seeds))
         began = time.process_time()
-        fault = disagreement(problem, callback=lambda _: time.process_time() - began > CAP)
+        try:
+            fault = disagreement(problem, callback=lambda _: time.process_time() - began > CAP)
+        except nc.NcmodelError as error:
+            fault = repr(error)
         compared, wrong = compared + (fault is not None), wrong + bool(fault)
         if fault:
             print(f"seed {seed} ({', '.join(names)}): {fault}", flush=True)

@@ -30,7 +30,7 @@ class Draw:
 
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
-        self.parameters = []
+        self.parameters, self.margins = [], iter([0.2, 0.3, 0.1])  # equal bounds would have no unique duals
         attributes = dict(ATTRIBUTES[seed % len(ATTRIBUTES)])
         if attributes.get("bounds") == "parameters":
             attributes["bounds"] = (-self.parameter(0.6, nonneg=True), self.parameter(np.full((N, N), 0.7)))
@@ -157,7 +157,7 @@ CONSTRAINTS = {
     "Zero": lambda d: cp.Zero((e := d.affine(1)[0]) - e.value),
     ">=": lambda d: (e := d.matrix()) >= e.value - 0.2,
     "NonNeg": lambda d: cp.NonNeg(d.positive()),
-    "bound": lambda d: d.x <= d.x.value + 0.2,
+    "bound": lambda d: d.x <= d.x.value + next(d.margins),
     "convex": convex_bound,
     "convex too": convex_bound,
     "SOC": second_order,
@@ -215,11 +215,12 @@ def disagreement(problem, **options):
     """
     with warnings.catch_warnings(action="ignore"):
         try:
-            value = problem.solve(cp.CLARABEL, ignore_dpp=True)
+            problem.solve(cp.CLARABEL, ignore_dpp=True)
         except ValueError:
             return None
         except cp.SolverError:
-            value = problem.solve(cp.SCS, eps=1e-9, ignore_dpp=True)
+            problem.solve(cp.SCS, eps=1e-9, ignore_dpp=True)
+        value = problem.solution.opt_val  # `problem.value` is NaN where Clarabel ends just outside a domain
         status, expected = problem.status.removesuffix("_inaccurate"), duals(problem)
         for variable in problem.variables():
             variable.save_value(None)
