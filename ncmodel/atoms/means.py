@@ -103,7 +103,8 @@ def as_order(name: str, p: Any) -> float:
     if isinstance(p, str) and p.lower() == "inf":
         return math.inf
     if not isinstance(p, Real) or p == 0 or not -math.inf < float(p):
-        raise DomainError(f"The order of {name} is a number other than 0, or inf, not {text(p)}.")
+        advice = " To count the nonzero entries, use count_nonzero(x)." * (isinstance(p, Real) and p == 0)
+        raise DomainError(f"The order of {name} is a number other than 0, or inf, not {text(p)}.{advice}")
     return float(p)
 
 

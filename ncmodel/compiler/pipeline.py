@@ -13,7 +13,7 @@ from ncmodel.atoms.spectral import SingularValues
 from ncmodel.compiler.absorb import absorb
 from ncmodel.compiler.branch.fractions import closable
 from ncmodel.compiler.branch.piecewise import Piecewise, switches_of
-from ncmodel.compiler.branch.sites import by_parts, sites_of
+from ncmodel.compiler.branch.sites import exposed, sites_of
 from ncmodel.compiler.branch.sparse import Sparse
 from ncmodel.compiler.classify import classify
 from ncmodel.compiler.classify.stated import Stated, as_stated, plain_bounds
@@ -49,7 +49,7 @@ def run_steps(source: Source, memo: Memo, try_spectral: bool, needs_bounds: bool
         lowered = as_spectral(model) if try_spectral else None
         return lower(model, absorb(model), memo) if lowered is None else lowered
 
-    stated = by_parts(as_stated(source, resolved, needs_bounds))
+    stated = exposed(as_stated(source, resolved, needs_bounds))
     sites = sites_of(stated, cache(partial(plain_bounds, stated.variables, stated.conditions, LOOKAHEAD)))
     lowered = Sparse(stated, sites, resolved, compiled) if sites else compiled(stated)
     verify(source, lowered)

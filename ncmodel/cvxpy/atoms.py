@@ -23,7 +23,7 @@ from ncmodel.atoms.reductions import quad_over_lin, sum_squares
 from ncmodel.atoms.spectral import eigenvalues, lambda_max, lambda_min, log_det
 from ncmodel.atoms.sums import sum
 from ncmodel.atoms.transcendental import xexp
-from ncmodel.cvxpy.carrier import Carrier, Rule, kind_of, operands
+from ncmodel.cvxpy.carrier import Carrier, Rule, kind_of, operands, refusal
 from ncmodel.cvxpy.leaves import matrices_of
 from ncmodel.cvxpy.matrix_functions import MatrixPower, PerronRoot
 from ncmodel.expressions.constraints import Constraint
@@ -191,6 +191,17 @@ def entrywise_norm(c: Carrier, e: cp.Expression, x: Expression) -> Expression:
         length: Expression = ATOMS["norm"](x, 2, **along(e))
         return length
     return pnorm(x, float(e.p), **along(e))
+
+
+@rule("sign")
+def signs(c: Carrier, e: cp.Expression, x: Expression) -> Expression:
+    """CVXPY's sign is -1 at 0. Of a magnitude it counts the nonzero entries."""
+    if not x.degree:
+        return c.parameter(e, id(e), "sign")
+    if not e.args[0].is_nonneg():
+        raise refusal(e)
+    counted: Expression = 2 * ATOMS["sign"](x) - 1
+    return counted
 
 
 @rule("GeoMean", "GeoMeanApprox")

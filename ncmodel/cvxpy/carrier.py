@@ -28,7 +28,8 @@ BROADCASTING = ("AddExpression", "multiply", "DivExpression")  # their scalars n
 WITH_OWN_WALK = ("indicator", "PartialProblem", "perspective", "SymbolicQuadForm")
 JUMPS = "it jumps, and ncmodel solves only continuous problems"
 REFUSALS = {
-    **dict.fromkeys(("ceil", "floor", "sign", "length"), JUMPS),
+    **dict.fromkeys(("ceil", "floor", "length"), JUMPS),
+    "sign": f"{JUMPS}. The nonzero entries of x may be counted, as sum(sign(abs(x)) + 1) / 2",
     **dict.fromkeys(("And", "Or", "Not", "Xor"), "it takes boolean variables"),
     "FiniteSet": "it is discrete, and ncmodel solves only continuous problems",
     "OpRelEntrConeQuad": "it is defined by a quadrature; write the model with quantum_rel_entr",

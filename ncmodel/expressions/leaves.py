@@ -178,6 +178,14 @@ class Parameter(Named):
         self.stored, self.labels = data, labels_of(value)
 
 
+def discrete_refusal(kind: str) -> str:
+    return (
+        f"{kind} variables are not supported: all are continuous. Some 0-1 switches have exact rewrites: "
+        "count_nonzero(x) for how many entries are in use, cost @ sign(abs(x)) for their fixed costs, and "
+        "minimum(f, g) <= 0 for either f <= 0 or g <= 0. Dropping the option changes the answer."
+    )
+
+
 class Variable(Named):
     """An unknown. `value` is the start before a solve and the answer after; `start` keeps the former."""
 
@@ -209,7 +217,7 @@ class Variable(Named):
             if option not in ("integer", "boolean"):
                 raise UsageError(option_message("Variable", option, Variable))
             if np.any(given):
-                raise DataError(f"{option} variables are not supported: all are continuous.")
+                raise DataError(discrete_refusal(option))
         self.declare(nonneg, nonpos, pos, neg, symmetric, PSD, NSD, diag)
         self.bounds = None if bounds is None else self.read_bounds(bounds)
         if complex or hermitian or imag:

@@ -19,9 +19,13 @@ from ncmodel.expressions.text import text
 
 STRICT = (
     "Strict inequalities are not supported: write <= or >=. "
-    "For the larger or smaller of two expressions, use maximum(a, b) or minimum(a, b)."
+    "For the larger or smaller of two expressions, use maximum(a, b) or minimum(a, b). "
+    "The number of entries with a > b is count_nonzero(pos(a - b))."
 )
-NOT_EQUAL = "!= is not a constraint: only ==, <=, >=, >> and << are."
+NOT_EQUAL = (
+    "!= is not a constraint: only ==, <=, >=, >> and << are. "
+    "The number of entries with a != b is count_nonzero(a - b)."
+)
 JUMPS = ("floor", "ceil", "rint", "round", "trunc", "heaviside", "remainder", "floor_divide")
 ADVICE = {
     **dict.fromkeys(("less", "greater"), STRICT),

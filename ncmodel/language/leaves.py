@@ -13,7 +13,7 @@ from ncmodel.expressions.attributes import ATTRIBUTES
 from ncmodel.expressions.axes import AxisLabels, labelled_shape
 from ncmodel.expressions.data import is_complex
 from ncmodel.expressions.expression import Expression
-from ncmodel.expressions.leaves import Parameter, Variable
+from ncmodel.expressions.leaves import Parameter, Variable, discrete_refusal
 from ncmodel.language import functions, limits
 from ncmodel.language.evaluator import Evaluator
 from ncmodel.language.forecast import visits
@@ -157,7 +157,7 @@ class Leaves:
                 elif word in _FLAGS:
                     options[_FLAGS[word]] = True
                 elif word in _UNSUPPORTED:
-                    raise DataError(f"{word} variables are not supported: all are continuous. Remove it.")
+                    raise DataError(discrete_refusal(word))
                 else:
                     known = tuple(_FLAGS) + ("start", "bounds") * (kind == "var")
                     advice = suggestion(word, known, f"A {kind} may have any of: {', '.join(known)}.")

@@ -24,7 +24,7 @@ BENCHMARKS = {
     "completion": "matrix completion with spectral penalties, up to 100000 by 50000",
     "complex": "phase retrieval, and convex complex models beside CVXPY",
     "thesis": "the thesis's tables: the published iterations beside ours, for each variant",
-    "subsets": "best subsets against enumeration and among 5000 columns, and real phase retrieval",
+    "subsets": "concave kinks and best subsets against enumeration, 5000 columns, and real phase retrieval",
     "outside": "published test sets: Hock-Schittkowski, NIST and BoxQP",
 }
 

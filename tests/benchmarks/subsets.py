@@ -1,12 +1,40 @@
-"""Best subsets: small models against enumeration, and a planted support among 5000 columns."""
+"""Concave kinks and best subsets against enumeration, and a planted support among 5000 columns."""
 
 import argparse
 import itertools
 import time
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 import ncmodel as nc
+
+
+def kinked(seed):
+    """A fit with an l1 term, minus an l1 norm and a maximum, outside a band. Whole numbers make ties common.
+
+    `least(at)` is the least value over the pieces that are active at a point, or over all with None.
+    """
+    rng = np.random.default_rng(seed)
+    L, b = 2 * np.eye(3) + np.triu(rng.integers(-1, 2, (3, 3))), rng.integers(-2, 3, 3) * (seed % 3 > 0)
+    B, C, d = rng.integers(-1, 2, (3, 3)), rng.integers(-2, 3, (3, 3)), rng.integers(-1, 2, 3) * (seed % 2)
+    weight, gaps = rng.choice([0, 2, 5]), rng.choice([0, 0, 0.5], 3)
+    x = nc.Variable(3, bounds=(-1, 1))
+    objective = nc.sum_squares(L @ x - b) + weight * nc.norm1(x) - nc.norm1(B @ x - d) - nc.max(C @ x)
+    problem = nc.Problem(nc.minimize(objective), [abs(x[i]) >= gaps[i] for i in np.flatnonzero(gaps)])
+
+    def least(at):
+        u, tops = (np.zeros(6), np.zeros(3)) if at is None else (np.r_[at, B @ at - d], C @ at)
+        sides = [[np.sign(each)] if abs(each) > 1e-6 else [-1, 1] for each in u]
+        values = []
+        for top, *signs in itertools.product(np.flatnonzero(tops >= tops.max() - 1e-6), *sides):
+            own, s = np.split(np.array(signs, float), 2)
+            slope, box = weight * own - s @ B - C[top], np.sort([own * gaps, own], axis=0)
+            v = lsq_linear(L, b - np.linalg.solve(L.T, slope) / 2, tuple(box), "bvls").x
+            values.append(np.sum((L @ v - b) ** 2) + slope @ v + s @ d)
+        return min(values)
+
+    return problem, x, least
 
 
 def least_squares(seed):
@@ -74,7 +102,17 @@ def timed(problem):
     return time.process_time() - began
 
 
-def enumerated(seeds=range(100)):
+def kinks(first):
+    local = best = 0
+    for problem, x, least in map(kinked, range(first, first + 100)):
+        problem.solve()
+        local += problem.result.converged and abs(problem.value - least(x.value)) < 1e-5
+        best += problem.value < least(None) + 1e-5
+    print(f"concave kinks: {local} of 100 answers are local minima, and {best} are global")
+
+
+def enumerated(first):
+    seeds = range(first, first + 100)
     for family in (least_squares, portfolio):
         runs = [(timed(problem), problem.value / best) for problem, best in map(family, seeds)]
         seconds, ratios = np.transpose(runs)
@@ -84,11 +122,11 @@ def enumerated(seeds=range(100)):
         )
 
 
-def large():
+def large(seed):
     from sklearn.linear_model import OrthogonalMatchingPursuit
 
     for rows, correlation in ((500, 0.0), (1000, 0.0), (500, 0.8)):
-        problem, x, support = planted(rows, 5000, 20, 0, correlation)
+        problem, x, support = planted(rows, 5000, 20, seed, correlation)
         seconds, found = timed(problem), np.isin(np.flatnonzero(x.value), support).sum()
         residual = problem.objective.expression.args[0]
         A, b = residual.args[0].args[0].value, residual.args[1].value
@@ -101,9 +139,9 @@ def large():
         )
 
 
-def phases():
+def phases(seed):
     for width in (1, 2):
-        problem, x, truth = magnitudes(1000, 6000, width, 0)
+        problem, x, truth = magnitudes(1000, 6000, width, seed)
         seconds, error = timed(problem), min(np.linalg.norm(x.value - s * truth) for s in (1, -1))
         print(
             f"6000 magnitudes of width {width}: relative error {error / np.linalg.norm(truth):.1e} in "
@@ -112,9 +150,10 @@ def phases():
 
 
 def main(arguments):
-    parts = {"enumerated": enumerated, "large": large, "phases": phases}
+    parts = {"kinks": kinks, "enumerated": enumerated, "large": large, "phases": phases}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=list(parts))
-    only = parser.parse_args(arguments).only
-    for name in [only] if only else parts:
-        parts[name]()
+    parser.add_argument("--seed", type=int, default=0, help="the first one")
+    options = parser.parse_args(arguments)
+    for name in [options.only] if options.only else parts:
+        parts[name](options.seed)

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+import re
 import warnings
 
 import cvxpy as cp
@@ -177,7 +178,7 @@ def test_a_refusal_names_the_class_or_the_variable(case):
     kind = type(theirs).__name__
     words = "is boolean" if "logic" in case else f"{kind} cannot be carried over to ncmodel: {REFUSALS[kind]}"
     for error in (nc.SolverError, cp.SolverError):
-        with pytest.raises(error, match=words):
+        with pytest.raises(error, match=re.escape(words)):
             nc.from_cvxpy(as_problem(theirs))
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import Combination, Multiply, expand
 from ncmodel.atoms.counts import Sign, jump_advice
-from ncmodel.atoms.layout import Concatenate, Index, Reshape, as_rows, reshaped
+from ncmodel.atoms.layout import Concatenate, Index, Reshape, Transpose, as_rows, reshaped
 from ncmodel.atoms.maxima import Max
+from ncmodel.atoms.means import PowerSum
 from ncmodel.atoms.norms import Abs, Norm, NormInf, Pos
 from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import SumSquares
@@ -25,7 +26,7 @@ from ncmodel.compiler.classify.lift import pushes
 from ncmodel.compiler.classify.stated import Stated
 from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.split import as_positive_part, is_hinge
-from ncmodel.compiler.model.terms import blame, substitute, written_as
+from ncmodel.compiler.model.terms import blame, rebuilt, written_as
 from ncmodel.errors import CurvatureError
 from ncmodel.expressions.atom import Atom, Values
 from ncmodel.expressions.curve import Curve
@@ -142,6 +143,8 @@ def vanishing(size: Expression) -> tuple[Expression, bool] | None:
         return column(size), False
     if isinstance(size, Reshape) or (isinstance(size, FixedPower) and size.exponent > 0):
         return vanishing(x)
+    if isinstance(size, (Index, Transpose)) and not isinstance(x, SingularValues) and (inner := vanishing(x)):
+        return inner[0][np.ravel(size.evaluate(np.arange(x.size).reshape(x.shape)))], inner[1]
     if isinstance(size, (Sum, Max)) and (inner := vanishing(x)) is not None:
         places = np.arange(x.size).reshape(x.shape)
         groups = (
@@ -168,35 +171,44 @@ def is_site(node: Expression) -> bool:
     return isinstance(node, Sign) and not node.is_smooth
 
 
-def by_parts(stated: Stated) -> Stated:
-    """A count or a power of a stack of magnitudes as the stack of theirs: groups may differ in length."""
+def exposed(stated: Stated) -> Stated:
+    """The same model, with each count or power applied to magnitudes of one kind, where sites are sought."""
 
-    def stack_in(x: Expression) -> bool:
-        while isinstance(x, (Abs, Index, Reshape)):
-            x = x.args[0]
-        return isinstance(x, Concatenate) and not x.is_smooth
+    def spelled_out(root: Expression) -> Expression:
+        new: dict[Expression, Expression] = {}
+        for node in walk([root], lambda node: node.is_smooth or node.opaque):
+            new[node] = same = rebuilt(node, new)
+            if node.is_smooth or not isinstance(same, (Sign, FixedPower, PowerSum)):
+                continue
+            if isinstance(same, PowerSum):
+                if same.p > 0 and vanishing(same.args[0]) is not None:
+                    total = (same.args[0] ** same.p).sum(axis=1) ** (1 / same.p)
+                    new[node] = reshaped(total, node.shape)
+            elif 0 <= getattr(same, "exponent", 0.0) < 1:
+                new[node] = inward([same], same.args[0]) if is_stack(same.args[0]) else same
+        return new[root]
 
-    def inward(chain: Sequence[Atom], x: Expression) -> Expression:
-        if isinstance(x, Atom) and stack_in(x):
-            if isinstance(x, Abs):
-                return inward([x, *chain], x.args[0])
-            return x.with_args([inward(chain, arg) for arg in x.args])
-        for outer in chain:
-            shape, x = x.shape, outer.with_args([x])
-            x.shape = shape
-        return x
+    terms = {term: spelled_out(root) for term, root in stated.terms.items()}
+    conditions = [c if c.body.is_smooth else replace(c, body=spelled_out(c.body)) for c in stated.conditions]
+    return replace(stated, terms=terms, conditions=conditions)
 
-    def spread(root: Expression) -> Expression:
-        new: dict[Expression, Expression] = {
-            node: inward([node], node.args[0])
-            for node in walk([root], lambda node: node.is_smooth or node.opaque)
-            if isinstance(node, Sign) or (isinstance(node, FixedPower) and 0 < node.exponent < 1)
-            if stack_in(node.args[0])
-        }
-        return substitute(root, new) if new else root
 
-    conditions = [c if c.body.is_smooth else replace(c, body=spread(c.body)) for c in stated.conditions]
-    return replace(stated, terms={t: spread(root) for t, root in stated.terms.items()}, conditions=conditions)
+def is_stack(x: Expression) -> bool:
+    while isinstance(x, (Abs, Index, Reshape)):
+        x = x.args[0]
+    return isinstance(x, Concatenate) and not x.is_smooth
+
+
+def inward(chain: Sequence[Atom], x: Expression) -> Expression:
+    """The elementwise chain on each part of a stack, whose groups may differ in length."""
+    if isinstance(x, Atom) and is_stack(x):
+        if isinstance(x, Abs):
+            return inward([x, *chain], x.args[0])
+        return x.with_args([inward(chain, arg) for arg in x.args])
+    for outer in chain:
+        shape, x = x.shape, outer.with_args([x])
+        x.shape = shape
+    return x
 
 
 def outermost_sites(root: Expression) -> list[Expression]:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array
 from ncmodel.atoms.layout import joined
 from ncmodel.atoms.spectral import SingularValues
+from ncmodel.atoms.tags import Tag
 from ncmodel.compiler.branch.factors import Factors
 from ncmodel.compiler.branch.form import Branching, Found
 from ncmodel.compiler.branch.sites import Rounded, Site, edges_of
@@ -24,8 +25,9 @@ from ncmodel.compiler.lower.form import Lowered
 from ncmodel.compiler.model.domain import Domain, product_of
 from ncmodel.compiler.model.layout import Layout
 from ncmodel.compiler.model.records import Condition, Term
-from ncmodel.compiler.model.terms import substitute, variables_of
+from ncmodel.compiler.model.terms import rebuilt, substitute, variables_of
 from ncmodel.compiler.resolve.resolver import Resolver
+from ncmodel.errors import SolverError
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
@@ -148,7 +150,7 @@ class Sparse(Branching):
 
         def rewritten(root: Expression) -> Expression:
             root = root if root.is_smooth else substitute(root, new)
-            return resolve(substitute(root, products) if products else root)
+            return resolve(on_factors(root, products) if products else root)
 
         conditions = [
             replace(c, body=Constant(np.zeros(c.body.shape)) if c in met else rewritten(c.body))
@@ -158,6 +160,11 @@ class Sparse(Branching):
         terms = {term: rewritten(root) for term, root in stated.terms.items()}
         variables = [variable for variable in variables if variable not in products]
         form = self.compiled(replace(stated, variables=variables, terms=terms, conditions=conditions))
+        if stated.needs_bounds and factors and form.total_bound().M == math.inf:
+            raise SolverError(
+                f"The rank of {text(factors[0].matrix, 50)} is bounded by a product of factors, in which the "
+                'curvature has no bound. The static and relaxed variants need one: use variant="fast".'
+            )
         branch = Branch(form, factors, {site: k for k, site in enumerate(pins, len(stated.conditions))})
         self.recent = [(pattern, branch), *self.recent[:3]]
         return branch
@@ -257,6 +264,15 @@ class Sparse(Branching):
         return (
             found._replace(m=math.inf) if any(isinstance(node, Rounded) for node in walk([smooth])) else found
         )
+
+
+def on_factors(root: Expression, products: Mapping[Expression, Expression]) -> Expression:
+    """A declared (m, M) is of the matrix, and does not hold for its factors."""
+    new = dict(products)
+    for node in walk([root], products.__contains__):
+        if node not in products and (same := rebuilt(node, new)) is not node:
+            new[node] = same.args[0] if isinstance(same, Tag) else same
+    return new.get(root, root)
 
 
 def rewrite(site: Site) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler import curvature
+from ncmodel.compiler.branch.sites import Rounded
 from ncmodel.compiler.model.domain import Domain
 from ncmodel.compiler.model.terms import variables_of, written_as
 from ncmodel.compiler.plan.overview import joined
@@ -36,6 +37,8 @@ def explain(probe: Probe, domain: Domain, m: float, M: float, try_remedies: bool
     which = "m and M are" if m == M else "m is" if m == math.inf else "M is"
     variables = variables_of([term])
     free = [variable for variable in variables if not _is_bounded(variable, domain)]
+    if any(isinstance(node, Rounded) for node in walk([term])):
+        return f"{which} infinite: a power below 1 bends without limit near 0."
     if not try_remedies:
         return f"{which} infinite: no bound was found" + (
             f", and {_names(free)} can be any size." if free else "."

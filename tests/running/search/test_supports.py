@@ -66,6 +66,8 @@ VECTORS = {
     "root of a hinge": (lambda x: (near(x) + nc.sum(nc.pos(x) ** 0.5), []), root_prox(C[C > 0], 1)),
     "a ball of roots": (lambda x: (near(x), [nc.sum(abs(x) ** 0.5) <= 1]), 9.4),
     "norm 1/2": (lambda x: (near(x), [nc.norm(x, 0.5) <= 1]), 9.4),
+    "pnorm of magnitudes": (lambda x: (near(x), [nc.pnorm(abs(x), 0.5) <= 1]), 9.4),
+    "some of the roots": (lambda x: (near(x) + nc.sum(abs(x)[1:] ** 0.5), []), root_prox(C[1:], 1)),
     "least roots": (lambda x: (nc.sum(abs(x) ** 0.5), [C @ x == 12]), 2),
 }
 
@@ -105,6 +107,23 @@ def test_rank_of_a_symmetric_matrix(options):
     X, turn = nc.Variable((3, 3), **options), np.linalg.qr(M[:3])[0]
     problem = solve(nc.sum_squares(X - (turn * [2, -3, 1]) @ turn.T), [nc.matrix_rank(X) <= 1])
     assert problem.value == pytest.approx(10 if "PSD" in options else 5)
+
+
+def test_the_curvature_of_a_matrix_is_not_that_of_its_factors():
+    X = nc.Variable(M.shape)
+    problem = solve(nc.smooth(nc.sum_squares(X - M), m=0, M=2), [nc.matrix_rank(X) <= 1])
+    assert problem.compile().M == np.inf
+    with pytest.raises(nc.SolverError, match="product of factors"):
+        problem.solve(variant="static")
+
+
+def test_counts_and_powers_come_over_from_cvxpy():
+    cp = pytest.importorskip("cvxpy")
+    pytest.importorskip("ncmodel.cvxpy")
+    x = cp.Variable(5)
+    for rule, value in ((cp.sum(cp.sign(cp.abs(x)) + 1) / 2 <= 2, 1.4), (cp.pnorm(cp.abs(x), 0.5) <= 1, 9.4)):
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - C)), [rule])
+        assert problem.solve(method="ncmodel") == pytest.approx(value, abs=1e-5) and rule.value(1e-5)
 
 
 def test_completion_at_a_given_rank():

@@ -1,6 +1,5 @@
 """Kinks in any position. Each value is from a closed form, from enumeration or from another solver."""
 
-import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression, linprog
 
 import ncmodel as nc
+from tests.benchmarks.subsets import kinked
 
 C, Y = np.array([0.5, -0.2, 0.1]), nc.Variable(3)
 
@@ -288,20 +288,8 @@ def test_parameters_starts_and_limits():
     assert [each.iteration for each in seen] == [1, 2, 3] == list(problem.result.history["iteration"])
 
 
-def random_model(seed):
-    """A convex quadratic and an l1 term, minus the l1 norm of a map. Whole numbers make ties common."""
-    rng = np.random.default_rng(seed)
-    B, d = rng.integers(-1, 2, (4, 3)).astype(float), rng.integers(-1, 2, 4) * (seed % 2)
-    c, weight = rng.integers(-2, 3, 3) * (seed % 3 > 0), rng.choice([0, 1, 2.5])
-    x = nc.Variable(3, bounds=(-1, 1))
-    return x, nc.sum_squares(x) / 2 + c @ x + weight * nc.norm1(x) - nc.norm1(B @ x - d), B, d, c, weight
-
-
 @pytest.mark.parametrize("seed", range(25))
 def test_the_answer_minimises_every_piece_that_is_active_there(seed):
-    x, objective, B, d, c, weight = random_model(seed)
-    solve(objective)
-    u = B @ x.value - d
-    for signs in itertools.product(*([np.sign(each)] if abs(each) > 1e-7 else [-1, 1] for each in u)):
-        free = np.array(signs) @ B - c
-        assert_allclose(x.value, np.clip(free - np.clip(free, -weight, weight), -1, 1), atol=1e-5)
+    """A slice of `python -m tests.benchmarks subsets --only kinks`."""
+    problem, x, least = kinked(seed)
+    assert problem.solve() == pytest.approx(least(x.value), abs=1e-5) and problem.result.converged
