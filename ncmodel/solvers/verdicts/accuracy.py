@@ -205,7 +205,7 @@ class Accuracy:
             restored = restore(spot) if is_close else None
             return restored if restored is not None and -math.inf < restored.value < to_beat else None
 
-        shortest = 2 * (self.allowed + price) / step.gain
+        shortest = 2 * (self.allowed + price) / step.gain or 1.0
         for share in [shortest] if step.flat or shortest > 1 else [1.0, shortest]:
             if (best := tried(share, level)) is not None:
                 while (

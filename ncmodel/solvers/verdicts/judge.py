@@ -19,10 +19,12 @@ from ncmodel.solvers.tolerances import Scale
 from ncmodel.solvers.verdicts.accuracy import Accuracy
 from ncmodel.solvers.verdicts.farkas import certified
 from ncmodel.solvers.verdicts.feasibility import MET, least_violation, with_other_clashes
+from ncmodel.solvers.verdicts.least_norm import is_small
 from ncmodel.solvers.verdicts.runaway import Runaway, Unbounded
 from ncmodel.solvers.verdicts.spots import Spot, has_constraints
 
 MOST_RUNS = 60  # each gains about seven digits, and a start such as exp(700) is 300 digits too steep
+VISIBLE = 1e-4  # a violation that users do not take for the rounding of their data
 IDLE_RUNS = 2  # in a row, that lower neither the value nor a residual
 
 
@@ -105,6 +107,8 @@ class Judge:
         iterate, runaway = claim.iterate, self.runaway
         scale = Scale(self.run, iterate.x, iterate.multipliers, iterate.maximizers)
         ruling = self._answer(claim, scale)
+        if (hidden := self._clash_among_large_terms(iterate)) is not None:
+            return (yield from self._infeasibility(Outcome(iterate, "infeasible", clash=hidden)))
         has_converged = isinstance(ruling, Outcome) and ruling.status == "converged"
         if has_converged:
             clash = (yield from runaway.clash_at_start(iterate)) if runaway.may_hide_clash(iterate) else None
@@ -130,6 +134,15 @@ class Judge:
                 iterate.x if walk.lowest is None else walk.lowest.x, Outcome(iterate, "stalled", message)
             )
         return (yield from self._stall(claim, scale))
+
+    def _clash_among_large_terms(self, iterate: Iterate) -> Clash | None:
+        """Beside terms of 1e9 a violation of 1 passes as slight. On a small model, try for a proof."""
+        problem = self.problem
+        if "feas_tol" not in self.run.tolerances.automatic or not iterate.feasibility > VISIBLE:
+            return None
+        if not (has_constraints(problem) and is_small(problem.rows, iterate.x.size)):
+            return None
+        return certified(self.run, iterate.x, Spot(problem, iterate.x).violations)
 
     def _stall(self, claim: Outcome, scale: Scale) -> Ruling:
         """Short of the constraints, the cause may be that they cannot be met."""

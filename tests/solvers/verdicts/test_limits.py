@@ -98,3 +98,18 @@ def test_a_ray_along_a_valley_and_along_constraints(seed, distance):
     x.value = distance * d  # as an earlier solve that ran away leaves it
     problem.solve(max_iters=600)
     assert problem.status == "unbounded"
+
+
+@pytest.mark.parametrize("variant", ["fast", "relaxed"])
+def test_a_clash_beside_large_terms(variant):
+    x, y = nc.Variable(value=1.0), nc.Variable(value=2.0)
+    problem = nc.Problem(nc.minimize(x), [x - y >= 1, x - y <= 0, x >= 1e9])
+    problem.solve(variant=variant, max_iters=1000)
+    assert problem.status == "infeasible"
+
+
+def test_a_faint_ray_from_a_value_of_zero():
+    x = nc.Variable(2)
+    problem = nc.Problem(nc.minimize(x[0] ** 2 + 1e-12 * x[1]))
+    problem.solve(engine="quasi-newton")
+    assert problem.status == "unbounded"
