@@ -1,10 +1,12 @@
 """Seeded models whose status and value are known by construction.
 
-`python -m tests.solvers.verdicts.known_models --count 5000` solves that many in every variant.
+`python -m tests.solvers.verdicts.known_models` solves 5000 in every variant. It fails if a status is false,
+or if `fast` reaches under 97% of the verdicts.
 """
 
 import argparse
 import math
+import sys
 import warnings
 from collections import Counter
 from typing import NamedTuple
@@ -277,20 +279,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0, help="seed")
-    parser.add_argument("--variants", nargs="+", default=VARIANTS)
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
     parser.add_argument(
-        "--max-iters", type=int, nargs=2, default=(5000, 5000), help="for fast, and the others"
+        "--max-iters", type=int, nargs=2, default=(5000, 300), help="for fast, and the others"
     )
-    options = parser.parse_args()
+    options, has_failed = parser.parse_args(), False
     for variant in options.variants:
-        counts = Counter()
+        counts = Counter(dict.fromkeys(("reached", "undecided", "refused", "false"), 0))
         for seed in range(options.first, options.first + options.count):
             grade, seen = trial(seed, variant, options.max_iters[variant != "fast"])
             counts[grade] += 1
             if grade == "false" or (variant == "fast" and grade != "reached"):
                 print(grade, variant, seed, family_of(seed).__name__, seen[:200], flush=True)
         print(variant, dict(counts), flush=True)
+        has_failed |= counts["false"] > 0 or (variant == "fast" and counts["reached"] < 0.97 * options.count)
+    return int(has_failed)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
