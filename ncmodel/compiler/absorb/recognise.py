@@ -100,6 +100,10 @@ def as_selection(expression: Expression, layout: Layout) -> Selection | None:
     index = positions(probe.forward(np.arange(size, dtype=float)), scale, size)
     if index is None or not agree(probe.forward(generic(size)), scale * generic(size)[index]):
         return None
+    others = probe.backward(generic(probe.rows))  # a row's sum hides a coefficient 1e-14 times another
+    others[index[scale != 0]] = 0.0
+    if others.any():
+        return None
     return Selection(probe.entries[index], scale, probe.offset)
 
 

@@ -113,3 +113,8 @@ def test_a_faint_ray_from_a_value_of_zero():
     problem = nc.Problem(nc.minimize(x[0] ** 2 + 1e-12 * x[1]))
     problem.solve(engine="quasi-newton")
     assert problem.status == "unbounded"
+
+
+def test_a_small_coefficient_beside_a_huge_one_is_kept():
+    problem = solved(lambda x, y, z, S: (-x, [x <= 1e16 * y, y <= 1]))
+    assert problem.value == pytest.approx(-1e16)
