@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import EPS, Array
 from ncmodel.linalg.extremes import Product, lanczos, random_start, tridiagonal, written_out
+from ncmodel.linalg.ordering import breadth_first
 
 PROBE_ABOVE = 100  # below this order a factorisation is as cheap as the probe
 MOST_FLOPS = 1.3e11  # order times squared bandwidth: a dense matrix of order 5000
@@ -72,9 +73,8 @@ def has_factor(matrix: Array, shift: float | None) -> bool:
 
 def has_banded_factor(matrix: Any, sign: int, scale: Array, shift: float | None) -> bool:
     from scipy.linalg.lapack import dpbtrf
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    order = breadth_first(matrix)
     place, lower = np.argsort(order), sp.tril(matrix, format="coo")
     rows, cols = place[lower.row], place[lower.col]
     offsets = np.abs(rows - cols)

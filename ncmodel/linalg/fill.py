@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array
+from ncmodel.linalg.ordering import breadth_first
 from ncmodel.linalg.patterns import Pattern, Sparse, pattern_of
 
 # Minimum degree on a square grid of width b takes about this many times b^3 multiplications.
@@ -49,8 +50,6 @@ def predicted_fill(lower: Pattern, content: float) -> Fill:
 
 
 def by_widths(graph: Sparse) -> Fill:
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     size, degrees = graph.shape[0], np.diff(graph.indptr)
     # A hub would put all rows two steps apart. The hubs come last, where they fill in.
     is_hub = degrees > max(3 * math.sqrt(size), 30)
@@ -60,7 +59,7 @@ def by_widths(graph: Sparse) -> Fill:
     if hubs:
         graph = graph[~is_hub][:, ~is_hub]
     place = np.empty(size - hubs, np.intp)
-    place[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(place.size)
+    place[breadth_first(graph)] = np.arange(place.size)
     first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
     # The front: the rows that have begun, and are not yet eliminated.
     fronts = np.cumsum(np.bincount(first, minlength=place.size)) - np.arange(place.size, dtype=float)

@@ -23,6 +23,7 @@ from ncmodel.linalg.pivoted import PivotedFactors, can_pivot
 SPARSE_RATE, DENSE_RATE, LISTED_RATE = 1.5e3, 2.5e4, 100.0
 MOST_ENTRIES = 40_000_000  # of a factor; with its indices and a copy, that is over a gigabyte
 SMALL = 120  # rows; below this a dense matrix with pivoting is as fast as any other way
+SHORT_ROWS = 9  # entries a row; on such patterns minimum degree does far better than the predicted fill
 DENSE_COLUMN = 0.1  # BLAS takes the columns that fill at least this share of the rows
 
 
@@ -54,6 +55,8 @@ class Factoriser:
             fill = predicted_fill(lower, SPARSE_RATE * min(self.dense_cost, max(5e4, 20 * least)))
             if fill.entries <= MOST_ENTRIES:
                 self.sparse_cost = sparse_cost(size, *fill)
+                if lower.rows.size <= SHORT_ROWS * size:
+                    self.sparse_cost = max(self.sparse_cost / 2, least)
         self.cost = min(self.dense_cost, self.sparse_cost)
         if self.cost == math.inf:
             raise TooLarge

@@ -23,7 +23,8 @@ def refined(
     solution = nearly(right)
     residual = (right - times(solution)) / allowed
     size = length(residual)
-    best, slow = (solution, size), 0
+    best = first = solution, size
+    slow = 0
     steps: list[tuple[Array, Array]] = []
     while len(steps) < MOST_STEPS and slow < 2:
         # Along a flat direction, a short residual can stand for most of what the step should gain.
@@ -46,4 +47,7 @@ def refined(
         # On a singular matrix a long step can buy a slight gain.
         if size < 0.5 * best[1]:
             best = solution, size
+    if best is not first:  # on a singular matrix the recurrence drifts from the true residual
+        best = best[0], length((right - times(best[0])) / allowed)
+        best = min(best, first, key=lambda each: each[1])
     return best if np.isfinite(best[1]) else (solution, math.inf)

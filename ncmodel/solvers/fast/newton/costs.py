@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ncmodel.arrays import Array
+from ncmodel.linalg.ordering import breadth_first
 from ncmodel.solvers.fast.newton.colouring import MOST_ENTRIES
 from ncmodel.solvers.fast.newton.normal_matrix import long_rows
 from ncmodel.solvers.hessians import DENSE_RATE
@@ -64,15 +65,13 @@ def _is_tangled(rows: Any) -> bool:
 
 
 def _sparse_cost(pattern: Any, slack: float = 1.0) -> float:
-    """From the envelope in Cuthill-McKee order, which bounds the fill of a good ordering."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
+    """From the envelope in breadth-first order, which bounds the fill of a good ordering."""
     size = pattern.shape[0]
     kept = np.flatnonzero(~long_rows(pattern))  # a hub would put all rows two steps apart
     rest = sp.csr_array(pattern[kept][:, kept] + sp.eye_array(kept.size))
     widths: Array = np.zeros(0)
     if kept.size:
-        place = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
+        place = np.argsort(breadth_first(rest))
         widths = place - np.minimum.reduceat(place[rest.indices], rest.indptr[:-1])
     widths = widths + float(size - kept.size)
     if widths.sum() > 20 * slack * MOST_ENTRIES:
