@@ -41,7 +41,7 @@ class Barrier:
     ) -> None:
         self.newton, self.mu, self.restore = newton, mu, restore
         self.is_convex, self.is_free = is_convex, is_convex and newton.degree > 0
-        self.search = FilterSearch(newton)
+        self.search = FilterSearch(newton, state)
         self.move_to(self.search.judged(state, point))
         self.search.begin(self.here)
         self.weight, self.floor = 0.0, FLOOR  # the last proximal weight that was needed

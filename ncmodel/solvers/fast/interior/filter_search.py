@@ -16,9 +16,9 @@ from ncmodel.solvers.fast.interior.starts import tie_edges
 
 # The constants are those of Wächter and Biegler.
 VIOLATION_MARGIN, VALUE_MARGIN, ARMIJO = 1e-5, 1e-8, 1e-8
-DAMPING = (
-    1e-5  # a linear term on each variable with one bound, which the barrier alone would push off to infinity
-)
+# A linear term on each variable with one bound. Along a flat direction the barrier then widens the gap only to
+# this many times max(1, its first size), and not without end.
+WIDEST = 4.0
 MOST_CORRECTIONS = 4
 
 
@@ -33,10 +33,11 @@ class Trial(NamedTuple):
 
 
 class FilterSearch:
-    def __init__(self, newton: Newton) -> None:
+    def __init__(self, newton: Newton, first: State) -> None:
         self.newton, size = newton, newton.program.lower.size
-        self.is_lone = np.bincount(newton.at, minlength=size)[newton.at] == 1
-        self.damping = DAMPING * totals(newton.at, newton.signs * self.is_lone, size)
+        is_lone = np.bincount(newton.at, minlength=size)[newton.at] == 1
+        self.prices = is_lone / (WIDEST * np.maximum(first.s[: newton.bounds], 1.0))
+        self.damping = totals(newton.at, newton.signs * self.prices, size)
         self.edges = np.searchsorted(newton.at[newton.signs > 0], newton.program.edges[0])
         self.filter: list[tuple[float, float]] = []
         self.blocked = 0  # searches in a row that the filter alone cut short
@@ -61,7 +62,7 @@ class FilterSearch:
         violation = float(np.abs(point.rows[: program.equalities]).sum())
         if newton.batches:
             violation += float(np.abs(point.rows[program.equalities :] - state.s[newton.bounds :]).sum())
-        barrier = newton.barrier(state.s) + DAMPING * inner(self.is_lone, state.s[: newton.bounds])
+        barrier = newton.barrier(state.s) + inner(self.prices, state.s[: newton.bounds])
         return Trial(state, point, violation if math.isfinite(barrier) else math.inf, barrier)
 
     def passes(self, trial: Trial, mu: float) -> bool:
