@@ -32,8 +32,12 @@ def settled(function: ProxFunction, u: Array, dual: Array, steps: Array) -> Prox
         return ProxPoint(point, math.nan, subgradient)
     if not isinstance(function, Separable):
         balanced = (length(u) + function.offset_length()) / (length(dual) or math.inf) or math.inf
-        step = min(float(np.median(steps)), 100 * balanced)
-        return function.prox(u + step * dual, step)
+        step = float(np.median(steps))
+        # The shorter step keeps the digits of u; but where all of u is at a kink, it would shift the dual.
+        return min(
+            (function.prox(u + t * dual, t) for t in (step, 100 * balanced) if t <= step),
+            key=lambda found: max(length(found.point - u) / step, length(found.subgradient - dual)),
+        )
     shifted = u + steps * (dual - function.quadratic * u)
     least, most = shifted - steps * function.right, shifted - steps * function.left
     target = function.project(np.minimum(np.maximum(least, function.center), most))

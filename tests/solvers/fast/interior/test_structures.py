@@ -218,3 +218,10 @@ def test_long_running_sums_under_a_curved_loss(axis):
     solved(nc.sum(nc.cosh(sums - levels)), [cap := sums <= 0.5])
     assert sums.value == near(np.minimum(levels, 0.5), 2e-3)
     assert cap.dual_value == near(np.sinh(np.maximum(levels - 0.5, 0)), 2e-3)
+
+
+def test_a_lifted_norm_that_ends_at_zero(rng):
+    """A heavy norm is an exact penalty for the equations."""
+    A, c, x = rng.standard_normal((3, 8)), rng.standard_normal(8), nc.Variable(8)
+    solved(nc.sum_squares(x - c) + 10 * nc.norm(A @ x), most=30)
+    assert x.value == near(c - np.linalg.pinv(A) @ A @ c)
