@@ -11,7 +11,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.cones import SOC, Curved, ExpCone, PowCone3D
 from ncmodel.atoms.layout import hstack, reshape
-from ncmodel.cvxpy.carrier import Carrier, kind_of, refusal
+from ncmodel.cvxpy.carrier import SYMMETRIC, Carrier, kind_of, refusal
 from ncmodel.cvxpy.leaves import matrices_of
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
@@ -26,6 +26,24 @@ class Carried(NamedTuple):
 
 def entrywise(e: cp.Constraint, relation: str, lhs: Expression, rhs: Expression | float) -> Carried:
     return Carried([Constraint(relation, lhs, rhs, warn=False)], lambda dual: np.reshape(dual, e.shape)[()])
+
+
+def equality(c: Carrier, e: cp.Constraint, lhs: Expression, rhs: Expression) -> Carried:
+    """X == X.T leaves out the entries that are equal anyway: rounding would make each a row of noise."""
+    is_mirrored = any(kind_of(a) == "transpose" and a.args[0] is b for a, b in (e.args, e.args[::-1]))
+    if is_mirrored and lhs.shape == rhs.shape and lhs.ndim == 2 and lhs.degree == 1:
+        value = c.sample(lhs)
+        differs = ~(np.abs(value - c.sample(rhs)) <= SYMMETRIC * np.abs(value).max())
+        if np.count_nonzero(differs) < differs.size - len(differs):
+
+            def arranged(*duals: Array) -> Array:
+                whole = np.zeros(e.shape, value.dtype)
+                whole[differs] = duals[0] if duals else 0.0
+                return whole
+
+            rows = [Constraint("==", lhs[differs], rhs[differs], warn=False)] if differs.any() else []
+            return Carried(rows, arranged)
+    return entrywise(e, "==", lhs, rhs)
 
 
 def by_columns(parts: list[Array]) -> Array:
@@ -54,7 +72,7 @@ def power_of_many(c: Carrier, e: cp.Constraint, W: Expression, z: Expression) ->
 
 
 CONSTRAINTS: dict[str, Callable[..., Carried]] = {
-    "Equality": lambda c, e, lhs, rhs: entrywise(e, "==", lhs, rhs),
+    "Equality": equality,
     "Inequality": lambda c, e, lhs, rhs: entrywise(e, "<=", lhs, rhs),
     "Zero": lambda c, e, x: entrywise(e, "==", x, 0.0),
     "NonPos": lambda c, e, x: entrywise(e, "<=", x, 0.0),

@@ -62,9 +62,11 @@ def in_cones(wanted: Wanted, c: Carrier, e: cp.Expression, *args: Expression) ->
         return RULES[kind_of(e)](c, e, *args)
     affine = list(e.args)
     for k, arg in enumerate(args):
-        if not affine[k].is_affine():  # it has become a bound itself
-            affine[k] = cp.Variable(affine[k].shape)
-            c.done[id(affine[k])] = affine[k], arg
+        # CVXPY would equate it with its transpose even where they differ only by rounding.
+        is_matrix = k == 1 and kind_of(e) == "MatrixFrac"
+        if is_matrix or not affine[k].is_affine():  # the latter has become a bound itself
+            affine[k] = cp.Variable(affine[k].shape, symmetric=is_matrix)
+            c.done[id(affine[k])] = affine[k], c.symmetric_part(arg, enforce=True) if is_matrix else arg
     bound, conditions = CANON_METHODS[type(e)](e, affine)
     if any(kind_of(each) not in CONSTRAINTS for each in conditions):  # a perspective's, in a solver's layout
         return RULES[kind_of(e)](c, e, *args)

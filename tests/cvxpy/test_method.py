@@ -172,6 +172,17 @@ def test_answers_at_a_corner_or_in_a_domain_with_no_interior():
     assert held.value == pytest.approx(2, abs=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["implied", "stated", "stated for a part"])
+def test_a_matrix_that_is_symmetric_but_for_rounding(kind):
+    rng, weights, y = np.random.default_rng(0), cp.Variable(12, nonneg=True), cp.Variable()
+    A = rng.standard_normal((4, 12))
+    E = A @ cp.diag(weights) @ A.T + (kind == "stated for a part") * y * np.eye(4, k=3)
+    rows = [cp.sum(weights) == 1] + [E == E.T] * (kind != "implied")
+    variance = sum(cp.matrix_frac(row, E) for row in np.eye(4))
+    problem = cp.Problem(cp.Minimize(variance + cp.square(y - 1)), rows)
+    assert disagreement(problem, max_iters=100) == ""
+
+
 def test_a_limit_keeps_the_best_point():
     x = cp.Variable(2, value=[-1.2, 1.0])
     with pytest.warns(nc.NcmodelWarning, match="user_limit"):

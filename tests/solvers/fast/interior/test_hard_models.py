@@ -89,7 +89,6 @@ def test_entropic_risk_does_not_stick_at_the_corner():
     assert solved(t - np.log(20) * z, rows, engine=None, most=500).value == pytest.approx(best.fun, rel=1e-5)
 
 
-@pytest.mark.xfail(reason="the interior engine crawls along the set of answers")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_divergence_that_reaches_zero_ends_the_solve(seed):
     rng = np.random.default_rng(seed)
