@@ -27,7 +27,8 @@ ENGINES = ("quasi-newton", "newton", "interior", "splitting")
 # The quasi-Newton steps that models with constraints usually take: dense ones, such as the thesis's, and
 # those with many sparse rows, which are badly conditioned, such as control problems and networks.
 DENSE_STEPS, SPARSE_STEPS = 600, 20_000
-FIRST_LOOK = 500  # steps on f + h, after which the interior engine's cost is worked out
+FIRST_LOOK = 500  # steps on a model that suits them, after which the interior engine's cost is worked out
+TINY = 16  # variables
 # Beyond these entries, working that cost out is itself dear, so the cheap steps have the first try.
 MOST_DENSE, MOST_SPARSE = 400_000, 3_000_000
 SETUP = 0.2  # microseconds for each entry
@@ -89,6 +90,11 @@ def suits_multipliers(problem: Composite) -> bool:
     return is_maximum or prox_cost(problem.h) > 200 + problem.h.size / 50
 
 
+def is_tiny_and_nonconvex(problem: Composite) -> bool:
+    """Any engine is quick here, so what counts is which of the local minima it ends in."""
+    return problem.h.size <= TINY and not problem.has_open_edges() and not problem.convex()
+
+
 def first_engine(problem: Composite, requested: str | None, hold_multipliers: bool = False) -> Choice:
     if requested is not None:
         if requested not in ENGINES:
@@ -117,6 +123,10 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
         return Choice("quasi-newton", "the prox of the entropy gives even tiny entries all their digits")
     if suits_multipliers(problem):
         return Choice("quasi-newton", f"few rows are coupled, so {cheap}")
+    if is_tiny_and_nonconvex(problem):
+        return Choice(
+            "quasi-newton", "descent steps stay in the valley of the start, which a barrier may leave"
+        )
     if not is_small(work):
         return Choice("quasi-newton", f"the data is large, so {cheap}")
     if isinstance(interior := interior_for(problem), str):
@@ -163,7 +173,8 @@ def until_slow(run: Run[Composite], cheap: Steps) -> Generator[Iterate, None, Ou
     due, is_known, first_calls = math.inf, False, run.counts.gradient_calls
     if work is not None:
         setup = SETUP * (work.dense + work.sparse) / step_cost(problem, work)
-        due = 2 * setup + (0 if problem.couplings and not suits_multipliers(problem) else FIRST_LOOK)
+        is_patient = not problem.couplings or suits_multipliers(problem) or is_tiny_and_nonconvex(problem)
+        due = 2 * setup + is_patient * FIRST_LOOK
     while True:
         try:
             yield next(cheap)

@@ -16,7 +16,7 @@ from ncmodel.solvers.fast.interior.starts import tie_edges
 
 # The constants are those of Wächter and Biegler.
 VIOLATION_MARGIN, VALUE_MARGIN, ARMIJO = 1e-5, 1e-8, 1e-8
-# A linear term on each variable with one bound. Along a flat direction the barrier then widens the gap only to
+# A linear term on each variable with one bound. Along a flat direction the barrier then widens its gap to
 # this many times max(1, its first size), and not without end.
 WIDEST = 4.0
 MOST_CORRECTIONS = 4
