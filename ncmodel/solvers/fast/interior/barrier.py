@@ -92,7 +92,8 @@ class Barrier:
             state, point = self.here.state, self.here.point
             residuals = newton.residuals(state, self.gradient, point.rows)
             residuals.gaps[: newton.bounds] = 0.0  # z stays within its bounds, so these are rounding
-            yield Stage(state, near := self.distance(state, residuals, point.value, self.gradient))
+            near = self.distance(state, residuals, point.value, self.gradient)
+            yield Stage(state, near, not self.is_convex and (self.streak > 0 or least == math.inf))
             if greatest(state.z) > HUGE or point.value < -HUGE:
                 return Ending.DIVERGED
             error = self.error(residuals, 0.0)

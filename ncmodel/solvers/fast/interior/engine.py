@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.linalg.patterns import TooLarge
+from ncmodel.solvers import moves
 from ncmodel.solvers.fast.interior import starts
-from ncmodel.solvers.fast.interior.barrier import FIRST_MU, Barrier
+from ncmodel.solvers.fast.interior.barrier import FIRST_MU, FLOOR, Barrier
 from ncmodel.solvers.fast.interior.encode import Unsupported
 from ncmodel.solvers.fast.interior.landing import Landing, uncertified
 from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, State
@@ -19,11 +20,13 @@ from ncmodel.solvers.fast.interior.predictor_corrector import PredictorCorrector
 from ncmodel.solvers.fast.interior.program import Standard, drafted, extended
 from ncmodel.solvers.fast.interior.progress import Ending, Stages
 from ncmodel.solvers.fast.interior.restoration import restore
+from ncmodel.solvers.fast.nudging import NUDGE
 from ncmodel.solvers.memory import Slot
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Iterate, Run
 
 PUSH = 1e-2  # of a cold start, off its bounds
+CLEARLY = 1e-3  # of the largest curvature: a negative one that no rounding or degeneracy explains
 ITERATIONS = 25  # that a solve is expected to take
 LAST_STATE = Slot[State]("interior")
 
@@ -66,7 +69,9 @@ class Interior:
         vectors = (program.lower.size + self.newton.identity.size) / 8 + system.lower.rows.size / 25
         return ITERATIONS * (500 + 1.5 * system.factoriser.cost + cones + vectors + gradient + own())
 
-    def steps(self, run: Run[Composite]) -> Generator[Iterate, None, Iterate | Handover]:
+    def steps(
+        self, run: Run[Composite], is_nudged: bool = False
+    ) -> Generator[Iterate, None, Iterate | Handover]:
         """Yields after each factorisation. The answer's multipliers are those of `self.problem`."""
         program, newton = self.program, self.newton
         landing, ending = Landing(replace(run, problem=self.problem), program, newton), Ending.STALLED
@@ -78,6 +83,11 @@ class Interior:
                 if best is None or stage.error <= best.error:
                     best = stage
                 if stage.error <= 1 and (answer := landing(stage.state)) is not None:
+                    if not is_nudged and stage.may_be_saddle and self.curves_down(stage.state):
+                        run.memory.pop(LAST_STATE)
+                        push = NUDGE * moves.random_direction(self.problem, np.random.default_rng(run.seed))
+                        near = moves.nudged(self.problem, answer.x, 1.0, push)
+                        return (yield from self.steps(replace(run, start=near), is_nudged=True))
                     run.memory[LAST_STATE] = starts.in_user_units(program, newton, stage.state)
                     yield replace(answer, multipliers=None, residuals=None)
                     return answer
@@ -93,6 +103,17 @@ class Interior:
         if 1 < best.error < (math.inf if is_given else 100) and (answer := landing(best.state)) is not None:
             return answer
         return Handover(ending, self.shown(best.state), best.error, self.shown(stage.state))
+
+    def curves_down(self, state: State) -> bool:
+        """Clearly, along the constraints. Newton's steps cannot leave such a point, as it has no slope."""
+        newton, point = self.newton, self.program(state.z)
+        newton.set_jacobian(point.jacobian())
+        newton.load(state, point.hessian(1.0, newton.multipliers(state)))
+        weight, ratio = CLEARLY * newton.bends().max(initial=0.0), newton.balance(state)
+        is_sound = weight > 0 and newton.system.factorise(
+            newton.diagonal + weight, FLOOR * ratio, FLOOR / ratio
+        )
+        return bool(is_sound and newton.system.excess() > 0)
 
     def shown(self, state: State) -> Iterate:
         found = uncertified(self.problem, self.program.x(state.z))

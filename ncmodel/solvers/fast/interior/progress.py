@@ -20,6 +20,7 @@ SETTLED = 1e-4  # the share by which the last step may have changed it; Newton s
 class Stage(NamedTuple):
     state: State
     error: float  # at most 1 where the point is close to an answer
+    may_be_saddle: bool = False  # no step has just shown the inertia of a minimum
 
 
 class Ending(Enum):
