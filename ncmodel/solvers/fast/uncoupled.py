@@ -117,6 +117,10 @@ def steps(run: Run[Composite], h: Piecewise, others: Solve) -> Steps:
     if is_lost and finding.ending is not Ending.ASTRAY and value < outcome.iterate.value - 1e-6 * abs(value):
         run.memory.pop(WARMTH)
         outcome = yield from _handed_over(run, others, finding.point.x)
+    if not is_lost and finding.ending is not Ending.STALLED:
+        run.memory.pop(
+            WARMTH
+        )  # the others only searched around a saddle, so the next solve is Newton's again
     return outcome
 
 

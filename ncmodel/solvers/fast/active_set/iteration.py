@@ -211,7 +211,9 @@ class Newton:
                 found = self.systems.step(face, hessian, progress.damping, self._accuracy)
                 return found if math.isfinite(found.change) else None
             except NotConvex:
-                if (convex := hessian.convexified()) is None:
+                # On a face that has settled, damping keeps the negative curvature, which leads off a saddle.
+                is_settled = progress.damping < 1 and np.count_nonzero(face.entering) <= 0.1 * face.index.size
+                if is_settled or (convex := hessian.convexified()) is None:
                     progress.damping = max(4 * progress.damping, math.sqrt(progress.damping) / 10)
                 else:
                     hessian, self._is_exact, self._convex_steps = convex, False, 3
