@@ -95,8 +95,10 @@ class SupportSearch:
         values = self.truncated(support, values)
         sizes = form.sizes(values)
         if (support & self.is_power & self.swaps.is_entry & ~self.nonzero(sizes)).any():  # 0 would trap them
-            values = self.solve(form.unpriced._replace(support=support), values, ROUGH).values
-            sizes = form.sizes(values)
+            rough = self.solve(form.unpriced._replace(support=support), values, ROUGH)
+            if rough.solution.status == "locally_infeasible":
+                return rough
+            values, sizes = rough.values, form.sizes(rough.values)
         widths = self.widths_below(np.where(support & self.nonzero(sizes), sizes, math.inf), 0.1)
         trial = self.solve(Pattern(support, widths), values)
         while trial.converged:
@@ -216,7 +218,13 @@ class SupportSearch:
                 and (pursued := self.pursued(best)) is not None
             ):
                 yield from self.trials(iter([pursued[0]]), pursued[1])
-            yield from self.trials(self.promising(self.swaps.proposals(best, support), best), best)
+            found = self.trials(self.promising(self.swaps.proposals(best, support), best), best)
+            has_room = False
+            for count, trial in enumerate(found, 1):
+                yield trial
+                has_room |= not trial.violation
+                if count >= MOST_RESCUES and not has_room:  # as under A x == b, where a support is rigid
+                    return
 
     def promising(self, supports: Iterator[Array], best: Trial) -> Iterator[Array]:
         return (support for support in supports if not self.form.floor(support) >= best.value - best.noise)

@@ -34,6 +34,7 @@ MOST_TRIES = 16  # at one point: enough for every choice at four ties
 MOST_ROUNDS = 500
 # Iterations with the kinks as they stand. At a convex kink they never end, and only have to come close.
 BEFORE_WALLS, BEFORE_PIECES = 150, 5000
+BEFORE_MULTIPLIERS = 1000
 
 
 class Tie(NamedTuple):
@@ -63,9 +64,10 @@ class TieSearch:
     def run(self, values: Values, first: Run[Any] | None = None) -> Trial:
         start = values if first is not None and first.multipliers is not None else self.off_ties(values)
         if first is not None and not first.start_is_given and all(s.is_concave for s in self.switches):
-            start = self.opening(start)
-        keeps_memory = start is values and not self.form.needs_bounds
-        best = self.descend(start, first if keeps_memory else None)
+            best = self.descend(self.opening(start))
+            self.runner.continued = None
+        else:
+            best = self.descend(start, first if start is values and not self.form.needs_bounds else None)
         for _ in range(MOST_ROUNDS):
             if self.runner.stopped or best.solution.status in ("unbounded", "infeasible"):
                 break
@@ -101,10 +103,12 @@ class TieSearch:
     def opening(self, values: Values) -> Values:
         """With no start of the user's, the rest of the model picks the first pieces, and not chance."""
         form = self.form.centred(values)
-        trial = self.runner.solve(form, values, BEFORE_WALLS)
+        is_whole = form.signature == self.form.signature  # then its multipliers serve, and are worth the wait
+        trial = self.runner.solve(form, values, BEFORE_MULTIPLIERS if is_whole else BEFORE_WALLS)
         iterate = trial.solution.iterate
         if trial.solution.status not in ("converged", "user_limit"):  # it only has to come close
             return values
+        self.runner.continued = trial
         if self.is_tied(trial.values) and iterate.subgradient is not None and iterate.subgradient.any():
             return self.off_ties(moved(form, iterate, iterate.subgradient))
         return self.off_ties(trial.values)

@@ -177,6 +177,14 @@ def test_with_no_start_the_rest_of_the_model_picks_the_pieces():
     assert solve(nc.sum_squares(x - wanted), apart).value == pytest.approx(best, rel=1e-5)
 
 
+def test_completion_by_the_truncated_nuclear_norm():
+    rng = np.random.default_rng(1)
+    truth, seen = rng.standard_normal((16, 2)) @ rng.standard_normal((2, 16)), rng.random((16, 16)) < 0.6
+    X = nc.Variable(truth.shape)
+    solve(nc.normNuc(X) - nc.sum_largest(nc.sigma(X), 2), [X[seen] == truth[seen]])
+    assert_allclose(X.value, truth, atol=1e-4)
+
+
 def test_squares_that_do_not_overlap():
     p, wanted = nc.Variable((2, 2)), np.array([[0.0, 0.0], [0.1, 0.4]])
     apart = nc.maximum(abs(p[0, 0] - p[1, 0]), abs(p[0, 1] - p[1, 1])) >= 1
