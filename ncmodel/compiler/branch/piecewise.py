@@ -26,7 +26,7 @@ from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
-from ncmodel.expressions.leaves import Variable
+from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.tape import Tape
 from ncmodel.expressions.text import text
 from ncmodel.proximal import Separable
@@ -93,7 +93,7 @@ class Piecewise(Branching):
             new[node] = change(switches[node], same) if node in switches else same  # type: ignore[index, arg-type]
         return [new[root] for root in roots]
 
-    def built(self, orders: Orders) -> Piece:
+    def built(self, orders: Orders, tangent_at: Values | None = None) -> Piece:
         base, chosen = self.base, dict(zip(self.switches, orders, strict=True))
         model = replace(
             base, variables=[*base.variables], auxiliaries={**base.auxiliaries}, steps=[*base.steps]
@@ -121,12 +121,15 @@ class Piecewise(Branching):
                         Part("constraint", bound, wall, f"one piece of {name}", report, None, stated)
                     )
                 return value
-            dual = dual_of(node.args[0]) if self.needs_bounds and switch.is_concave else None
-            if dual is None:
+            takes_dual = switch.is_concave and (self.needs_bounds or tangent_at is not None)
+            if (dual := dual_of(node.args[0]) if takes_dual else None) is None:
                 return node
-            s = model.add_auxiliary(dual.argument.shape, None)
-            duals[s] = dual
-            added.append(Part("constraint", dual.choices, s, f"{s} in the dual set of {name}"))
+            if tangent_at is None:
+                s: Expression = (own := model.add_auxiliary(dual.argument.shape, None))
+                duals[own] = dual
+                added.append(Part("constraint", dual.choices, s, f"{s} in the dual set of {name}"))
+            else:
+                s = Constant(maximiser(dual, tangent_at))
             products = reshaped(Multiply(s, dual.argument), (node.size, s.size // node.size))
             return reshaped(Sum(products, (1,)), node.shape)
 
@@ -165,8 +168,7 @@ class Piecewise(Branching):
         """The values, with each dual variable at a maximiser."""
         known = {variable: dense(values[variable]) for variable in self.base.variables}
         for s, dual in piece.duals.items():
-            u = np.ravel(Tape([dual.argument], list(known))(list(known.values())).outputs[0])
-            known[s] = dual.function.prox(u, 1e-9 * (np.abs(u).max() or 1.0)).subgradient.reshape(s.shape)
+            known[s] = maximiser(dual, known)
         return known
 
     @cached_property
@@ -238,6 +240,11 @@ class Piecewise(Branching):
         for part, multiplier in reported.items():
             if isinstance(part, Part):
                 part.report(multiplier)
+
+
+def maximiser(dual: Dual, values: Values) -> Array:
+    u = Tape([dual.argument], list(values))([dense(x) for x in values.values()]).outputs[0]
+    return dual.function.prox(np.ravel(u), 1e-9 * (np.abs(u).max() or 1.0)).subgradient.reshape(u.shape)
 
 
 MEANING = (

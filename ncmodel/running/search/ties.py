@@ -20,7 +20,7 @@ from ncmodel.arrays import Array, length
 from ncmodel.atoms.norms import Norm
 from ncmodel.compiler.branch.form import Found
 from ncmodel.compiler.branch.piecewise import Orders, Piecewise
-from ncmodel.compiler.branch.switches import Switch
+from ncmodel.compiler.branch.switches import Switch, spectra_in
 from ncmodel.compiler.lower.form import Lowered
 from ncmodel.errors import DomainError
 from ncmodel.expressions.data import dense
@@ -34,7 +34,7 @@ MOST_TRIES = 16  # at one point: enough for every choice at four ties
 MOST_ROUNDS = 500
 # Iterations with the kinks as they stand. At a convex kink they never end, and only have to come close.
 BEFORE_WALLS, BEFORE_PIECES = 150, 5000
-BEFORE_MULTIPLIERS = 1000
+BEFORE_MULTIPLIERS, MOST_TANGENTS = 1000, 30
 
 
 class Tie(NamedTuple):
@@ -60,10 +60,12 @@ class TieSearch:
         self.is_never_free = form.needs_bounds and form.has_walls
         self.tried: set[bytes] = set()
         self.tries = 0
+        self.is_concave = all(switch.is_concave for switch in self.switches)
+        self.is_spectral = any(spectra_in(switch.kink) for switch in self.switches)
 
     def run(self, values: Values, first: Run[Any] | None = None) -> Trial:
         start = values if first is not None and first.multipliers is not None else self.off_ties(values)
-        if first is not None and not first.start_is_given and all(s.is_concave for s in self.switches):
+        if first is not None and not first.start_is_given and self.is_concave:
             best = self.descend(self.opening(start))
             self.runner.continued = None
         else:
@@ -124,12 +126,36 @@ class TieSearch:
             most = BEFORE_WALLS + 10 * sum(variable.size for variable in form.base.variables)
         elif not form.needs_bounds and any(switch.is_flat for switch in self.switches):
             most = BEFORE_PIECES
+        elif not form.needs_bounds and form.problem.couplings and self.is_concave and self.is_spectral:
+            return self.by_tangents(values)
         trial = self.solve(None, values, most, run)
         if trial.solution.status not in ("user_limit", "stalled") or not most or self.runner.stopped:
             return trial
         pairs = zip(self.switches, form.active(trial.values), strict=True)
         orders = [np.ones(s.kink.size, bool) if s.is_liftable else order for s, order in pairs]
         return self.settled(orders, trial.values, False)
+
+    def by_tangents(self, values: Values) -> Trial:
+        """Each solve has the kinks' tangents, which lie above them, and the last has the kinks themselves.
+
+        A concave spectral term may outgrow the low penalties of a multiplier loop, and its Hessian is dense.
+        """
+        form, runner = self.form, self.runner
+        before = runner.continued, runner.preferred
+        for _ in range(MOST_TANGENTS):
+            tangent = form.built([None] * len(self.switches), values).form
+            step = runner.solve(tangent, values, BEFORE_MULTIPLIERS)
+            if step.solution.status not in ("converged", "user_limit"):
+                break
+            pairs = [(dense(step.values[v]), dense(values[v])) for v in form.base.variables]
+            values, runner.continued = step.values, step
+            if runner.stopped or all(np.linalg.norm(a - b) <= TIED * np.linalg.norm(a) for a, b in pairs):
+                runner.preferred = ("quasi-newton",)  # it starts from the multipliers as they are
+                break
+        try:
+            return self.solve(None, values)
+        finally:
+            runner.continued, runner.preferred = before
 
     def settled(self, orders: Orders, values: Values, may_free: bool = True) -> Trial:
         """From these pieces to pieces that are active at their own answer."""
