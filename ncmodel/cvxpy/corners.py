@@ -2,6 +2,7 @@
 
 Convex problems often have their answers at a corner of a domain, as kl_div has at (0, 0), so the method takes
 such atoms in these forms. It does so for every atom with a domain if no start is found inside them all.
+A running maximum is always taken so: its conic form has 2 n rows, where nested maxima have 2 n log n.
 """
 
 from __future__ import annotations
@@ -30,6 +31,14 @@ WITH_CORNERS = (
 WITH_DOMAINS = (*WITH_CORNERS, *POWERS, "log", "log1p", "entr", "log_det", "tr_inv")
 
 
+def for_corners(e: cp.Expression) -> bool:
+    return kind_of(e) == "cummax" or has_corner(e)
+
+
+def for_domains(e: cp.Expression) -> bool:
+    return kind_of(e) == "cummax" or has_domain(e)
+
+
 def has_domain(e: cp.Expression) -> bool:
     kind = kind_of(e)
     if kind in POWERS:
@@ -55,6 +64,8 @@ def in_cones(wanted: Wanted, c: Carrier, e: cp.Expression, *args: Expression) ->
     """The conic forms take real affine arguments, and a perspective's fixes the values of its parameters."""
     if kind_of(e) == "perspective":
         fits = not e.f.parameters()
+    elif kind_of(e) == "cummax":
+        fits = args[0].degree > 0 and e.axis is not None and e.ndim > 0
     else:
         restricted = args[1:] if kind_of(e) in ("MatrixFrac", "quad_over_lin") else args
         fits = any(a.degree for a in restricted) and all(a.degree <= 1 and not a.has_complex for a in args)
@@ -75,4 +86,4 @@ def in_cones(wanted: Wanted, c: Carrier, e: cp.Expression, *args: Expression) ->
 
 
 def conic_rules(wanted: Wanted) -> dict[str, Rule]:
-    return RULES | dict.fromkeys(WITH_DOMAINS, partial(in_cones, wanted))
+    return RULES | dict.fromkeys((*WITH_DOMAINS, "cummax"), partial(in_cones, wanted))

@@ -14,7 +14,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
-from ncmodel.cvxpy.corners import has_corner, has_domain
+from ncmodel.cvxpy.corners import for_corners, for_domains
 from ncmodel.cvxpy.domains import outside_domains
 from ncmodel.cvxpy.leaves import required_value, value_of
 from ncmodel.cvxpy.translation import Translation
@@ -51,14 +51,14 @@ def solve(
         return solve_geometric(problem, solver, options)
     began, cached = time.perf_counter(), translations.setdefault(problem, {})
     if nlp not in cached or not cached[nlp].is_current():
-        cached[nlp] = Translation(problem, nlp, has_corner)
+        cached[nlp] = Translation(problem, nlp, for_corners)
     try:
         run(problem, cached[nlp], began, solver, options)
     except DomainError:  # in CVXPY a domain is a constraint, which may have no interior or no point
         if (verdict := outside_domains(cached[nlp].problem)) is not None:
             publish(problem, cached[nlp], verdict, 0.0)
         elif cached[nlp].follows_rules(problem):
-            cached[nlp] = Translation(problem, nlp, has_domain)
+            cached[nlp] = Translation(problem, nlp, for_domains)
             run(problem, cached[nlp], began, solver, options)
         else:
             raise

@@ -183,6 +183,15 @@ def test_a_matrix_that_is_symmetric_but_for_rounding(kind):
     assert disagreement(problem, max_iters=100) == ""
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_limit_on_drawdowns_over_many_days(axis):
+    rng, weights = np.random.default_rng(0), cp.Variable((5, 2), nonneg=True)
+    gains = np.cumsum(rng.normal(0.003, 0.02, (600, 5)), axis=0) @ weights
+    gains = gains.T if axis else gains
+    rows = [cp.sum(weights, axis=0) <= 1, cp.cummax(gains, axis) - gains <= 0.1]
+    assert disagreement(cp.Problem(cp.Maximize(cp.sum(gains) / 600), rows), max_iters=60) == ""
+
+
 def test_a_limit_keeps_the_best_point():
     x = cp.Variable(2, value=[-1.2, 1.0])
     with pytest.warns(nc.NcmodelWarning, match="user_limit"):
