@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import Array
+from ncmodel.atoms.layout import Concatenate
 from ncmodel.compiler.model.records import Condition
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Variable, scalar_of
@@ -66,3 +67,22 @@ class Factors:
             return LowRank.from_factors(U, other) if np.isfinite(U.sum() + other.sum()) else U @ other.T
         product = (U if self.implied else U * other) @ U.T
         return (product + product.T) / 2
+
+
+class ComplexFactors(Factors):
+    """Of the real form [[X, -Y], [Y, X]]: X + iY = U V. Its left half says all, and no equation twice."""
+
+    def __init__(self, matrix: Expression, rank: int, conditions: Sequence[Condition]) -> None:
+        rows, columns = (size // 2 for size in matrix.shape)
+        self.matrix, self.rank, self.implied = matrix[:, :columns], rank // 2, []
+        U, V = Variable((2 * rows, self.rank), "U"), Variable((2 * self.rank, columns), "V")
+        turned = Concatenate([-U[rows:], U[:rows]], 0)
+        self.variables, self.product = [U, V], Concatenate([U, turned], 1) @ V
+
+    def start(self, matrix: Array, rng: np.random.Generator) -> dict[Variable, Array]:
+        X, Y = np.split(matrix, 2)
+        left, sizes, right = np.linalg.svd(X + 1j * Y, full_matrices=False)
+        sizes = np.where(sizes <= 1e-6 * sizes[0], FAINT * sizes[0] or 1.0, sizes)
+        roots = np.sqrt(sizes[: self.rank])
+        sides = left[:, : self.rank] * roots, roots[:, None] * right[: self.rank]
+        return {v: np.vstack([side.real, side.imag]) for v, side in zip(self.variables, sides, strict=True)}

@@ -94,6 +94,8 @@ class Site:
         self.rows, self.is_one_sided = vanishing(self.size) or (column(self.size), not self.size.is_smooth)
         source = self.rows.args[0] if isinstance(self.rows, Reshape) else self.rows
         self.matrix = source.args[0] if isinstance(source, SingularValues) else None
+        # The real form of a complex matrix has each singular value twice.
+        self.repeats = 1 + (self.matrix is not None and node.size == 2 * written_as(node).size)
         self.stand_in = Variable(node.shape)
 
     @cached_property

@@ -15,7 +15,7 @@ from ncmodel.arrays import Array
 from ncmodel.atoms.layout import joined
 from ncmodel.atoms.spectral import SingularValues
 from ncmodel.atoms.tags import Tag
-from ncmodel.compiler.branch.factors import Factors
+from ncmodel.compiler.branch.factors import ComplexFactors, Factors
 from ncmodel.compiler.branch.form import Branching, Found
 from ncmodel.compiler.branch.sites import Rounded, Site, edges_of
 from ncmodel.compiler.classify.stated import Stated
@@ -137,10 +137,12 @@ class Sparse(Branching):
             elif not support.any():
                 pins[site] = Constraint("==", site.matrix, 0.0)
             else:
-                factors.append(Factors(site.matrix, int(support.sum()), stated.conditions))
+                is_complex = site.repeats == 2 and not isinstance(site.matrix, Variable) and support.sum() > 1
+                kind = ComplexFactors if is_complex else Factors
+                factors.append(kind(site.matrix, int(support.sum()), stated.conditions))
                 variables += factors[-1].variables
                 if not isinstance(site.matrix, Variable):
-                    pins[site] = Constraint("==", site.matrix, factors[-1].product)
+                    pins[site] = Constraint("==", factors[-1].matrix, factors[-1].product)
         products: dict[Expression, Expression] = {
             f.matrix: f.product for f in factors if isinstance(f.matrix, Variable)
         }

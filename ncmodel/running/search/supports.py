@@ -231,12 +231,12 @@ class SupportSearch:
 
     def other_ranks(self, support: Array) -> Iterator[Array]:
         for site, where in zip(self.form.sites, self.form.edges, strict=True):
-            rank = int(support[where].sum())
-            lower = [rank - 1] if rank and self.is_priced[where.start] else []
+            rank, step = int(support[where].sum()), site.repeats
+            lower = [rank - step] if rank >= step and self.is_priced[where.start] else []
             for entry in [*lower, rank] if site.matrix is not None else ():
                 other = support.copy()
-                if entry < site.node.size and (entry < rank or not site.q):
-                    other[where.start + entry] ^= True
+                if entry + step <= site.node.size and (entry < rank or not site.q):
+                    other[where][entry : entry + step] ^= True
                     yield from [] if self.form.broken_budget(other) else [other]
 
     def pursued(self, best: Trial) -> tuple[Array, Trial] | None:

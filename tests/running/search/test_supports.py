@@ -156,6 +156,14 @@ def test_complex_entries_count_once():
     assert solve(nc.sum_squares(z - target), [nc.count_nonzero(z) <= 2]).value == pytest.approx(0.25)
 
 
+def test_the_rank_of_a_complex_matrix():
+    target = M + 1j * M[::-1]
+    Z, sizes = nc.Variable(M.shape, complex=True), np.linalg.svd(target, compute_uv=False)
+    misfit = nc.sum_squares(Z - target)
+    assert solve(misfit, [nc.matrix_rank(Z) <= 1]).value == pytest.approx(sizes[1:] @ sizes[1:])
+    assert solve(misfit + 8 * nc.matrix_rank(Z)).value == pytest.approx(np.minimum(sizes**2, 8).sum())
+
+
 def test_few_assets():
     rng = np.random.default_rng(4)
     returns = 0.1 * rng.standard_normal((120, 1)) + rng.uniform(0.1, 0.4, 12) * rng.standard_normal((120, 12))
