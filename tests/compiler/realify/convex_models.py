@@ -111,7 +111,7 @@ def build(lib, seed):
 
 
 def disagreement(seed):
-    """What differs; empty if nothing. The duals are unique here, so Clarabel or SCS must have ours."""
+    """What differs; empty if nothing. The duals are nearly always unique, so Clarabel or SCS has ours."""
     theirs = reference(seed, "CLARABEL", build, **TIGHT) or reference(seed, "CLARABEL", build)
     ours, names = build(nc, seed)
     ours.solve(time_limit=30)
