@@ -49,9 +49,9 @@ class Solution:
     clash: Clash | None = None
 
 
-def drive(run: Run[Any], steps: Steps, limits: Limits) -> Solution:
+def drive(run: Run[Any], steps: Steps, limits: Limits, began: float | None = None) -> Solution:
     """Run steps to their end. Their outcome is taken as it is, so they must come through `verdicts`."""
-    began = time.perf_counter()
+    began = time.perf_counter() if began is None else began
     max_iters = DEFAULT_MAX_ITERS if limits.max_iters is None else limits.max_iters
     time_limit = math.inf if limits.time_limit is None else limits.time_limit
     best = Iterate(run.start, math.nan, feasibility=math.inf)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import time
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -42,8 +43,9 @@ def run_method(solver: str, variant: str, run: Run[Composite], limits: Limits) -
     chosen = method(solver, variant)
     shared = ("tol", "feas_tol", "max_tol", "max_iters", "time_limit", "callback", "seed")
     check_options(f"{solver} ({variant})", chosen, run.options, shared)
-    run.running = chosen.engine(run.problem, run.engine).engine
-    solution = drive(run, Judge(run, chosen.steps, _descend).steps(), limits)
+    began = time.perf_counter()
+    run.running = chosen.engine(run.problem, run.engine).engine  # which may plan a factorisation
+    solution = drive(run, Judge(run, chosen.steps, _descend).steps(), limits, began)
     solution.solver = solution.solver or solver
     return solution
 

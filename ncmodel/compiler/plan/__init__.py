@@ -32,6 +32,7 @@ from ncmodel.solvers.state import Choice
 ON_SETS = "Absorbed as spheres or orthonormal frames, on which the iterates stay by projection: {}."
 PROBED_TERMS = 10  # finding a remedy for an infinite bound takes a few more bounds
 LABEL_WIDTH = 24
+OWN_CONSTANTS = ("interior", "splitting")  # engines that use none of the method's parameters
 
 
 @dataclass(frozen=True)
@@ -229,7 +230,7 @@ class Plan:
                 "Parameters",
                 [
                     Row((f"{k} = {v:.4g}", glossary.meaning(k, self.solver)))
-                    for k, v in self.parameters.items()
+                    for k, v in ({} if self.engine in OWN_CONSTANTS else self.parameters).items()
                 ],
             ),
             Section("Guarantee", self._prose([self.guarantee])),
