@@ -166,7 +166,7 @@ CONSTRAINTS = {
     "PowCone3D": lambda d: cp.PowCone3D(d.positive(2), d.positive(2), small(d.affine(2)), [0.3, 0.6]),
     "PowConeND": lambda d: cp.PowConeND(d.positive(), small(d.affine(1)[0]), np.array([0.2, 0.3, 0.5])),
     ">>": lambda d: d.definite() >> 0,
-    "<< not symmetric": lambda d: d.X << np.eye(N),
+    "<< not symmetric": lambda d: d.X << (0.8 + next(d.margins)) * np.eye(N),
 }
 
 

@@ -298,6 +298,6 @@ def test_cvxpy_is_imported_only_by_the_bridge():
     assert b'pip install ".[cvxpy]"' in done.stderr
 
 
-@pytest.mark.parametrize("seed", [2, 9, 18, 20, 35, 96, 242, 71068, 71077])
+@pytest.mark.parametrize("seed", [2, 9, 18, 20, 35, 96, 242, 71068, 71077, 94193])
 def test_random_convex_problems(seed):
     assert disagreement(random_problem(seed)[0], max_iters=2000) == ""

@@ -35,6 +35,7 @@ class Runaway:
         self.tested = np.asarray(run.start, float)  # the last point from which a ray was tried
         self.reach, self.direction = 1 + length(self.tested), np.zeros(self.tested.size)
         self.finding: Finding | None = None  # of the search for a feasible point from the start
+        self.nearest: Iterate | None = None  # to the constraints, of the iterates that were not far out
         self._steps, self._wait, self._far = 0, 100.0, FAR * self.reach
         self._value, self._plunge, self._steep = math.nan, math.nan, 0.0
 
@@ -63,6 +64,9 @@ class Runaway:
         if iterate.value == self._value:  # a rejected step
             return None
         self._value = iterate.value
+        is_nearer = iterate.feasibility < (math.inf if self.nearest is None else self.nearest.feasibility)
+        if is_nearer and math.isfinite(iterate.value) and not self.is_far(1e3 * iterate.x):
+            self.nearest = iterate
         if self._has_run_out(iterate) and self.may_escape:
             return self._along_last_move(iterate)
         if self._is_steepening(iterate) and self.may_fall:
@@ -129,6 +133,8 @@ class Runaway:
         if (clash := (yield from self.clash_at_start(iterate))) is not None:
             return clash
         if (found := self.finding) is not None:
+            if found.verdict == "local" and self.nearest is not None:  # a domain's edge may have blocked it
+                found = yield from least_violation(self.run, self.nearest.x, self.descend, iterate)
             if found.verdict == "local" and not self.is_far(1e-3 * iterate.x):
                 found = yield from least_violation(self.run, iterate.x, self.descend, iterate)
             units = Scale(self.run, self.start).units
