@@ -24,6 +24,7 @@ FIRST_MU, LEAST_MU = 0.1, 1e-20
 # The regularisation of the factors. It rises while they are unsound, and falls by a third each step.
 FLOOR, HIGHEST_FLOOR = 1e-10, 1e-7
 ROUGH = 100.0  # times the allowed residual: such a step removes less than nine tenths of the error
+MOST_JAMMED = 8  # steps in a row; the filter would accept their tiny gains without end
 HUGE = 1e20
 PATIENCE = 300  # steps on one subproblem without a tenth less error
 Restore = Callable[["Barrier"], Generator[Stage, None, bool]]
@@ -41,7 +42,7 @@ class Barrier:
     ) -> None:
         self.newton, self.mu, self.restore = newton, mu, restore
         self.is_convex, self.is_free = is_convex, is_convex and newton.degree > 0
-        self.search = FilterSearch(newton, state)
+        self.search = FilterSearch(newton, state, is_convex)
         self.move_to(self.search.judged(state, point))
         self.search.begin(self.here)
         self.weight, self.floor = 0.0, FLOOR  # the last proximal weight that was needed
@@ -120,6 +121,8 @@ class Barrier:
                 )[0],
                 near < 1e3,
             )
+            if self.restore is not None and self.search.jammed >= MOST_JAMMED:
+                found, self.search.jammed = None, 0
             if found is not None:
                 self.move_to(self.safeguarded(found))
                 if self.streak:
@@ -147,7 +150,8 @@ class Barrier:
             or self.error(residuals, self.mu)
             <= max(10 * self.mu, 1e-11 * (self.newton.mu(self.here.state) < 2 * self.mu))
         ):
-            self.mu = max(min(0.2 * self.mu, self.mu**1.5), min(1e-9, self.mu / 100), LEAST_MU)
+            fast = math.inf if self.search.is_wary else self.mu**1.5
+            self.mu = max(min(0.2 * self.mu, fast), min(1e-9, self.mu / 100), LEAST_MU)
             self.search.forget()
             is_forced = False
 

@@ -20,6 +20,8 @@ VIOLATION_MARGIN, VALUE_MARGIN, ARMIJO = 1e-5, 1e-8, 1e-8
 # this many times max(1, its first size), and not without end.
 WIDEST = 4.0
 MOST_CORRECTIONS = 4
+WARY_SHARE = 0.8  # of the way to the boundary
+JAMMED = 0.02  # a step that the boundary cuts below this length
 
 
 class Trial(NamedTuple):
@@ -33,7 +35,10 @@ class Trial(NamedTuple):
 
 
 class FilterSearch:
-    def __init__(self, newton: Newton, first: State) -> None:
+    def __init__(self, newton: Newton, first: State, is_convex: bool) -> None:
+        # Nonconvex steps jam on a cone's boundary unless they keep well off it.
+        self.is_wary = bool(newton.batches) and not is_convex
+        self.jammed = 0  # steps in a row that the boundary cut short, while far from feasible
         self.newton, size = newton, newton.program.lower.size
         is_lone = np.bincount(newton.at, minlength=size)[newton.at] == 1
         self.prices = is_lone / (WIDEST * np.maximum(first.s[: newton.bounds], 1.0))
@@ -81,8 +86,9 @@ class FilterSearch:
     ) -> Trial | None:
         """`again` solves the same equations for other residuals of the rows."""
         newton, violation, merit = self.newton, here.violation, here.merit(mu)
-        share = max(0.99, 1 - mu)
+        share = WARY_SHARE if self.is_wary else max(0.99, 1 - mu)
         length, dual = newton.reach(step, min(share, 1 - 1e-8))
+        self.jammed = self.jammed + 1 if length < JAMMED and violation > self.small else 0
         slope = inner(gradient + mu * self.damping, step.z) + mu * newton.barrier_slope(step)
         size = abs(merit) + inner(np.abs(gradient), np.abs(here.state.z))
         noise, rows_noise = 100 * EPS * size, 100 * EPS * float(np.abs(here.state.z).sum() + 1)
