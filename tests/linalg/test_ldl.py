@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ncmodel.linalg.fill import predicted_fill
 from ncmodel.linalg.ldl import DenseFactors, Factoriser, SparseFactors
 from ncmodel.linalg.patterns import TooLarge, pattern_of
+from ncmodel.linalg.pivoted import PivotedFactors
 
 
 def lower_of(matrix):
@@ -29,6 +30,16 @@ def check(factors, matrix, entries):
     assert factors.negatives() == np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
     assert np.allclose(factors.solve(right), np.linalg.solve(matrix, right), rtol=1e-7, atol=1e-9)
     assert np.array_equal(entries, kept) and np.array_equal(right, np.cos(np.arange(len(matrix))))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pivoted_factors_need_no_diagonal(seed):
+    pytest.importorskip("feral")
+    rng = np.random.default_rng(seed)
+    J = rng.standard_normal((20, 20)) * (rng.random((20, 20)) < 0.1) + np.eye(20)
+    matrix = np.block([[np.zeros((20, 20)), J.T], [J, np.zeros((20, 20))]])
+    lower, entries = lower_of(matrix)
+    check(PivotedFactors(lower), matrix, entries)
 
 
 WAYS = {

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ncmodel.errors import SolverError
-from ncmodel.proximal import Blocks, OnEigenvalues, OnSingularValues, ProxFunction
+from ncmodel.proximal import Blocks, GroupNorm, OnEigenvalues, OnSingularValues, ProxFunction
 from ncmodel.solvers.fast import engines, on_manifold, splitting, uncoupled
 from ncmodel.solvers.fast.interior.encode import Unsupported
 from ncmodel.solvers.fast.interior.engine import LAST_STATE, Handover, Interior
@@ -78,6 +78,16 @@ def has_sparse_rows(problem: Composite, interior: Interior) -> bool:
     return 20 * rows > problem.h.size and interior.program.jacobian.rows.size < 0.1 * rows * problem.h.size
 
 
+def has_no_curvature(problem: Composite, interior: Interior) -> bool:
+    """As in a linear programme. The Euclidean norm of a whole residual curves as its square does."""
+    if not problem.quadratic or interior.program.hessian.rows.size:
+        return False
+    return all(
+        each.affine and not (isinstance(each.outer, GroupNorm) and each.outer.rows == 1)
+        for each in problem.couplings
+    )
+
+
 def is_small(work: Work) -> bool:
     return work.dense <= MOST_DENSE and work.sparse <= MOST_SPARSE
 
@@ -131,10 +141,7 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
         return Choice("quasi-newton", f"the data is large, so {cheap}")
     if isinstance(interior := interior_for(problem), str):
         return Choice("quasi-newton", f"{cheap}; not interior, as {interior}")
-    has_no_curvature = problem.quadratic and not interior.program.hessian.rows.size
-    is_hard = has_sparse_rows(problem, interior) or (
-        has_no_curvature and all(each.affine for each in problem.couplings)
-    )
+    is_hard = has_sparse_rows(problem, interior) or has_no_curvature(problem, interior)
     if interior_steps(problem) > (SPARSE_STEPS if is_hard else DENSE_STEPS):
         return Choice("quasi-newton", f"a factorisation would be dear here, so {cheap}")
     need = "constraints or kinks are left" if problem.couplings else "an atom's domain must be kept"

@@ -155,6 +155,15 @@ def test_a_warm_path_takes_few_steps_and_matches_cold_solves():
     assert steps < 6 * 12 and w.value == pytest.approx(warm, abs=1e-6)
 
 
+def test_a_path_that_begins_at_zero_returns_to_newton():
+    X, y = correlated(5, 100, 600)
+    w, weight = nc.Variable(600), nc.Parameter(nonneg=True)
+    problem = nc.Problem(nc.minimize(nc.sum_squares(X @ w - y) / 200 + nc.sum(nc.mcp(w, weight, 3))))
+    for weight.value in np.abs(X.T @ y).max() / 100 * np.array([1 + 1e-12, 0.8, 0.6]):
+        problem.solve()
+    assert problem.result.converged and problem.result.engine == "newton"
+
+
 @pytest.mark.parametrize("engine", ["newton", "quasi-newton"])
 @pytest.mark.parametrize("size", [3, 40])
 @pytest.mark.parametrize("is_constrained", [False, True])

@@ -172,3 +172,38 @@ def test_the_least_time_is_a_turn_and_a_straight_line():
     rows = [nc.diff(heading) == time / n * turn, nc.diff(x) == -time / n * nc.sin(middle)]
     problem = solved(time, [*rows, heading[0] == 0, x[0] == 5, x[n] <= 0], engine=None, most=500)
     assert problem.value == pytest.approx(np.pi / 2 + 4, rel=1e-4)
+
+
+def test_curvature_below_the_regularisation_of_unpivoted_factors():
+    """COPS's catalyst mixing has a singular arc. The value is the published one."""
+    pytest.importorskip("feral")
+    n, points = 100, (np.polynomial.legendre.leggauss(3)[0] + 1) / 2
+    mix, states, rows = nc.Variable((n, 3), bounds=(0, 1), value=np.zeros((n, 3))), [], []
+    powers = np.arange(1, 4)[:, None]
+    for first in (1.0, 0.0):
+        left, terms = nc.Variable(n, value=np.full(n, first)), nc.Variable((n, 3))
+        right = left + terms @ (1 / powers[:, 0]) / n
+        rows += [left[0] == first, right[:-1] == left[1:]]
+        value, rate = left[:, None] + terms @ (points**powers / powers) / n, terms @ points ** (powers - 1)
+        states.append((value, rate, right[-1]))
+    (a, a_rate, a_end), (b, b_rate, b_end) = states
+    rows += [a_rate == mix * (10 * b - a), b_rate == mix * (a - 10 * b) - (1 - mix) * b]
+    assert solved(a_end + b_end - 1, rows).value == pytest.approx(-0.0480556, rel=1e-5)
+
+
+def test_multipliers_far_beyond_the_start():
+    """The nearest convex sequence to a concave one is its least-squares line. The multipliers reach 1e5."""
+    t = np.linspace(0, 1, 4000)
+    x, y = nc.Variable(t.size), np.sqrt(t)
+    solved(nc.sum_squares(x - y), [nc.diff(x, 2) >= 0], most=60)
+    assert x.value == pytest.approx(np.polyval(np.polyfit(t, y, 1), t), abs=1e-4)
+
+
+def test_a_nonconvex_model_does_not_jam_on_its_cones():
+    """The shortest way round a unit disc is two tangents and an arc, which short chords cut a little."""
+    ends = np.array([[-2.0, 0], [2, 0]])
+    path = nc.Variable((51, 2), value=np.linspace(*ends, 51) + [0, 0.1])
+    steps = nc.norm(nc.diff(path, axis=0), 2, axis=1)
+    rows = [path[[0, 50]] == ends, nc.sum(path**2, axis=1) >= 1, steps <= 0.12]
+    problem = solved(nc.sum(steps), rows, engine=None, most=600)
+    assert problem.value == pytest.approx(2 * np.sqrt(3) + np.pi / 3, rel=1e-3)
