@@ -80,6 +80,8 @@ class Runaway:
         if math.isnan(self._plunge):
             self._plunge = -1e30 * (abs(iterate.value) + 1)
         size = length(iterate.x)
+        if FAR * (1 + size) < self.reach:  # the method has left a remote start, which then sets no scale
+            self.tested, self.reach, self._far = iterate.x, 1 + size, FAR * (1 + size)
         creeps = self._steps > self._wait and size > max(10 * self.reach, 1.05 * length(self.tested))
         if not (size > self._far or creeps or iterate.value < self._plunge):
             return False
