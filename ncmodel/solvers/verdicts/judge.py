@@ -15,16 +15,17 @@ from ncmodel.solvers.certificate import refute
 from ncmodel.solvers.moves import unit
 from ncmodel.solvers.oracles import Composite
 from ncmodel.solvers.state import Clash, Iterate, Outcome, Run, Solve, Steps, Tolerances
-from ncmodel.solvers.tolerances import Scale
+from ncmodel.solvers.tolerances import Scale, term_sizes
 from ncmodel.solvers.verdicts.accuracy import Accuracy
 from ncmodel.solvers.verdicts.farkas import certified
 from ncmodel.solvers.verdicts.feasibility import MET, least_violation, with_other_clashes
 from ncmodel.solvers.verdicts.least_norm import is_small
+from ncmodel.solvers.verdicts.restoration import EXACT
 from ncmodel.solvers.verdicts.runaway import Runaway, Unbounded
 from ncmodel.solvers.verdicts.spots import Spot, has_constraints
 
 MOST_RUNS = 60  # each gains about seven digits, and a start such as exp(700) is 300 digits too steep
-VISIBLE = 1e-4  # a violation that users do not take for the rounding of their data
+VISIBLE = 1e-4  # as it stands, or as a share of a row's constant: no rounding of the data explains it
 IDLE_RUNS = 2  # in a row, that lower neither the value nor a residual
 
 
@@ -107,7 +108,7 @@ class Judge:
         iterate, runaway = claim.iterate, self.runaway
         scale = Scale(self.run, iterate.x, iterate.multipliers, iterate.maximizers)
         ruling = self._answer(claim, scale)
-        if (hidden := self._clash_among_large_terms(iterate)) is not None:
+        if (hidden := self._hidden_clash(iterate)) is not None:
             return (yield from self._infeasibility(Outcome(iterate, "infeasible", clash=hidden)))
         has_converged = isinstance(ruling, Outcome) and ruling.status == "converged"
         if has_converged:
@@ -135,14 +136,20 @@ class Judge:
             )
         return (yield from self._stall(claim, scale))
 
-    def _clash_among_large_terms(self, iterate: Iterate) -> Clash | None:
-        """Beside terms of 1e9 a violation of 1 passes as slight. On a small model, try for a proof."""
+    def _hidden_clash(self, iterate: Iterate) -> Clash | None:
+        """The tolerance lets 1 pass beside terms of 1e9, and 1e-9 beside a constant of 1e-6."""
         problem = self.problem
-        if "feas_tol" not in self.run.tolerances.automatic or not iterate.feasibility > VISIBLE:
+        if "feas_tol" not in self.run.tolerances.automatic or not iterate.feasibility > EXACT:
             return None
         if not (has_constraints(problem) and is_small(problem.rows, iterate.x.size)):
             return None
-        return certified(self.run, iterate.x, Spot(problem, iterate.x).violations)
+        spot = Spot(problem, iterate.x)
+        constants = np.abs(spot.at.pushforward(spot.x) - spot.violations)  # of the rows that are violated
+        has_constant = constants > EXACT * term_sizes(spot.x, spot.at)
+        shows = has_constant & (np.abs(spot.violations) > VISIBLE * constants)
+        if not (iterate.feasibility > VISIBLE or shows.any()):
+            return None
+        return certified(self.run, spot.x, spot.violations)
 
     def _stall(self, claim: Outcome, scale: Scale) -> Ruling:
         """Short of the constraints, the cause may be that they cannot be met."""

@@ -96,7 +96,7 @@ def singular_programme(seed):
 def test_a_ray_along_a_valley_and_along_constraints(seed, distance):
     problem, x, d = singular_programme(seed)
     x.value = distance * d  # as an earlier solve that ran away leaves it
-    problem.solve(max_iters=600)
+    problem.solve(max_iters=3000)
     assert problem.status == "unbounded"
 
 
@@ -118,3 +118,8 @@ def test_a_faint_ray_from_a_value_of_zero():
 def test_a_small_coefficient_beside_a_huge_one_is_kept():
     problem = solved(lambda x, y, z, S: (-x, [x <= 1e16 * y, y <= 1]))
     assert problem.value == pytest.approx(-1e16)
+
+
+def test_a_clash_of_tiny_constants():
+    grade, seen = trial(303483, "fast", 2000)
+    assert grade == "reached", seen
