@@ -1,7 +1,12 @@
 """Published test sets (Hock-Schittkowski, NIST regressions, BoxQP), with default settings.
 
 Each converged answer is checked again with derivatives that owe nothing to ncmodel: complex steps through the
-published formulas.
+published formulas. It needs a folder of three JSON Lines files, with formulas as Python expressions:
+
+  hs.jsonl     name, n, objective, eq (= 0), ineq (>= 0), lower, upper, x0, f_star; from Hock and
+               Schittkowski, Test Examples for Nonlinear Programming Codes (1981), as in CUTEst
+  nist.jsonl   name, model, data (by column), starts, b_star, rss_star; from NIST's StRD
+  boxqp.jsonl  name, n, Q, c, f_star, as minimisations; from github.com/sburer/BoxQP_instances
 """
 
 from __future__ import annotations
@@ -28,8 +33,8 @@ class Verdict(NamedTuple):
     certified: bool  # whether the optimality conditions hold when they are worked out again
 
 
-def load(name: str) -> list[dict[str, Any]]:
-    return [json.loads(line) for line in (DATA / f"{name}.jsonl").read_text().splitlines()]
+def load(name: str, folder: Path = DATA) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in (folder / f"{name}.jsonl").read_text().splitlines()]
 
 
 def formula(text: str, library: Any, **names: Any) -> Any:
@@ -119,18 +124,24 @@ def box_qp(case: dict[str, Any], seed: int) -> Verdict:
 
 
 def main(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser("python -m tests.benchmarks outside", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "python -m tests.benchmarks outside",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--seed", type=int, default=0)
-    seed = parser.parse_args(arguments).seed
-    if not DATA.is_dir():
-        parser.exit(message=f"The test sets are not in {DATA}.\n")
-    rng, hs, nist = np.random.default_rng(seed), load("hs"), load("nist")
+    parser.add_argument("--data", type=Path, default=DATA, metavar="FOLDER")
+    options = parser.parse_args(arguments)
+    seed, folder = options.seed, options.data
+    if not folder.is_dir():
+        parser.exit(message=f"The test sets are not in {folder}; --help says what they are.\n")
+    rng, hs, nist = np.random.default_rng(seed), load("hs", folder), load("nist", folder)
     sets = {
         "Hock-Schittkowski": (hock_schittkowski(case) for case in hs),
         "  perturbed starts": (hock_schittkowski(case, rng) for case in hs),
         "NIST": (regression(case, which) for case in nist for which in (0, 1)),
         "  other units": (regression(case, which, rng) for case in nist for which in (0, 1)),
-        "BoxQP, 50 starts": (box_qp(case, seed) for case in load("boxqp")),
+        "BoxQP, 50 starts": (box_qp(case, seed) for case in load("boxqp", folder)),
     }
     warnings.simplefilter("ignore", nc.NcmodelWarning)
     row = "{:20} {:>7} {:>18} {:>12} {:>8}  {}".format
