@@ -1,4 +1,4 @@
-"""The array type, and the reductions and the check that every layer uses."""
+"""The array type, and the few functions of arrays that every layer uses."""
 
 from __future__ import annotations
 
@@ -23,6 +23,13 @@ def inner(a: Array, b: Array) -> float:
 def length(a: Array) -> float:
     """The Euclidean norm, whatever the shape."""
     return math.sqrt(np.vdot(a, a))
+
+
+def scattered(part: Array, index: Array, size: int) -> Array:
+    """A vector that is `part` at `index`, and 0 elsewhere."""
+    whole = np.zeros(size)
+    whole[index] = part
+    return whole
 
 
 def refuse_masked(data: object, what: str = "The data") -> None:

@@ -12,8 +12,7 @@ from ncmodel.compiler.dispatch import ENGINES, known_name
 from ncmodel.errors import SolverError
 from ncmodel.solvers.driver import Progress
 from ncmodel.solvers.state import Tolerances
-
-TOLERANCES = ("tol", "feas_tol", "max_tol")
+from ncmodel.solvers.tolerances import TOLERANCES
 
 
 @dataclass(frozen=True)

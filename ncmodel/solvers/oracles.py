@@ -21,6 +21,8 @@ from ncmodel.proximal.base import ProxFunction
 from ncmodel.solvers.hessians import Hessian
 from ncmodel.solvers.manifolds import Manifold
 
+NO_MAPS = np.empty(0)  # g(x), where nothing is coupled
+
 
 class Linearization(Protocol):
     """f and g at one point. It outlives later evaluations. Outside the domain, `value` is not finite."""

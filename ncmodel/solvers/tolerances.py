@@ -19,7 +19,7 @@ from ncmodel.solvers.oracles import Composite, Linearization
 from ncmodel.solvers.state import RELATIVE as RELATIVE
 from ncmodel.solvers.state import Run, Tolerances
 
-NAMES = ("tol", "feas_tol", "max_tol")
+TOLERANCES = ("tol", "feas_tol", "max_tol")
 SIZES = Slot[dict[str, float]]("sizes")  # at the first start, for each of those names
 SMALL_VIOLATION = 1e-6  # users compare a violation with 1, however large the terms are
 SECANT = (
@@ -161,7 +161,7 @@ def tolerances_at(
 def set_defaults(run: Run[Composite], known: tuple[Array, Linearization, Array] | None = None) -> None:
     """Fill in the automatic tolerances. `known` is a start with its linearisation and the gradient of f."""
     tolerances, problem = run.tolerances, run.problem
-    wanted = [name for name in NAMES if name in tolerances.automatic]
+    wanted = [name for name in TOLERANCES if name in tolerances.automatic]
     kinds = {coupling.kind for coupling in problem.couplings}
     applies = {"tol": True, "feas_tol": bool(kinds - {"max"}), "max_tol": "max" in kinds or problem.saddles}
     if SIZES not in run.memory and any(applies[name] for name in wanted):

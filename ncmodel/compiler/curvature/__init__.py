@@ -4,7 +4,7 @@ Atoms state their own facts; `ranges` carries values up a graph, `composition` c
 carries curvature down it, through the fused `chains`, to the quadratic `forms` whose eigenvalues decide.
 """
 
-from ncmodel.compiler.curvature.bounds import Bound
+from ncmodel.compiler.curvature.bounds import BASES, Bound
 from ncmodel.compiler.curvature.queries import (
     bound,
     check_declared,
@@ -19,6 +19,6 @@ from ncmodel.compiler.curvature.queries import (
 )
 
 __all__ = [
-    "Bound", "bound", "check_declared", "concavity_in", "is_convex", "is_matrix_convex", "map_bounds",
-    "refute_convexity", "saddle_bounds", "slope_signs", "value_range",
+    "BASES", "Bound", "bound", "check_declared", "concavity_in", "is_convex", "is_matrix_convex",
+    "map_bounds", "refute_convexity", "saddle_bounds", "slope_signs", "value_range",
 ]  # fmt: skip

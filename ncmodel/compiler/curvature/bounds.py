@@ -39,6 +39,7 @@ from ncmodel.expressions.interval import (
 from ncmodel.expressions.leaves import Constant
 
 Basis = Literal["proved", "computed", "declared", "none"]
+BASES: tuple[Basis, ...] = ("proved", "computed", "declared", "none")  # from the strongest to the weakest
 ONE_BY_ONE = 200  # pieces of an array that may each get a bound of their own
 
 

@@ -16,16 +16,12 @@ from ncmodel.compiler.curvature.chains import Chains
 from ncmodel.compiler.curvature.ranges import moving
 from ncmodel.compiler.model.identities import is_square
 from ncmodel.compiler.model.nodes import Magnitude
-from ncmodel.compiler.model.terms import rebuilt
+from ncmodel.compiler.model.terms import rebuilt, total
 from ncmodel.expressions.atom import Atom
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Constant, scalar_of
-
-
-def total(node: Expression) -> Expression:
-    return Sum(node, tuple(range(node.ndim)))
 
 
 def bare(node: Expression) -> Expression:

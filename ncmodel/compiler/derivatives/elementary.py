@@ -13,7 +13,7 @@ from ncmodel.atoms.products import Einsum, MatMul
 from ncmodel.atoms.reductions import Prod, QuadForm, QuadOverLin, SumSquares
 from ncmodel.atoms.sums import Sum
 from ncmodel.compiler.model.nodes import Magnitude
-from ncmodel.compiler.model.terms import is_linear_step, rebuilt
+from ncmodel.compiler.model.terms import is_linear_step, rebuilt, total
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.linalg.patterns import TooLarge
@@ -45,10 +45,6 @@ def written_out(node: Expression, most: int) -> Expression:
         left, right = "ij"[-node.args[0].ndim :], "jk"[: node.args[1].ndim]
         return contraction([left, right], (left + right).replace("j", ""), node.args, most)
     return node
-
-
-def total(x: Expression) -> Expression:
-    return Sum(x, tuple(range(x.ndim)))
 
 
 def times(a: Expression, b: Expression) -> Expression:

@@ -23,9 +23,8 @@ from ncmodel.expressions.hessian import HessianProduct
 from ncmodel.expressions.tape import Tape
 from ncmodel.expressions.text import text
 from ncmodel.proximal import ProxFunction, Separable
-from ncmodel.solvers.oracles import Composite, Saddle
+from ncmodel.solvers.oracles import NO_MAPS, Composite, Saddle
 
-NO_MAPS = np.empty(0)
 FEW_VARIABLES = 8  # more than this are read from the flat vector, not unpacked one by one
 
 

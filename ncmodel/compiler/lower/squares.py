@@ -8,11 +8,11 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.layout import joined
-from ncmodel.atoms.powers import FixedPower
 from ncmodel.atoms.reductions import SumSquares
 from ncmodel.compiler.derivatives.affine import MOST_ENTRIES, MOST_PRODUCTS, affine_matrix
 from ncmodel.compiler.lower.oracles import Oracle
 from ncmodel.compiler.lower.row_jacobian import RowJacobian
+from ncmodel.compiler.model.identities import is_square
 from ncmodel.compiler.model.layout import Layout
 from ncmodel.compiler.model.terms import linear_split, weighted_sum
 from ncmodel.expressions.expression import Expression
@@ -27,7 +27,7 @@ def _terms(smooth: Expression) -> list[Term]:
 
 
 def _is_square(node: Expression) -> bool:
-    return isinstance(node, SumSquares) or (isinstance(node, FixedPower) and node.exponent == 2)
+    return isinstance(node, SumSquares) or is_square(node)
 
 
 def _stacked(squares: list[Term]) -> tuple[Expression, Array]:

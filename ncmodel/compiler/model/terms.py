@@ -116,13 +116,16 @@ def uniform(array: Array) -> Array:
     return np.asarray(flat[0]) if (flat == flat[0]).all() else flat
 
 
+def total(node: Expression) -> Expression:
+    return Sum(node, tuple(range(node.ndim)))
+
+
 def weighted_sum(pairs: Iterable[tuple[Array, Expression]]) -> Expression:
     """The sum of <W, node>."""
     args, coefficients = [], []
     for weights, node in pairs:
         weight = uniform(weights)
-        total = vdot(weight, node) if weight.ndim else Sum(node, tuple(range(node.ndim))).simplified()
-        args.append(reshaped(total, ()))
+        args.append(reshaped(vdot(weight, node) if weight.ndim else total(node).simplified(), ()))
         coefficients.append(1.0 if weight.ndim else float(weight))
     return combine(args, coefficients)
 

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ncmodel.arrays import Array
-from ncmodel.atoms.sums import Sum
 from ncmodel.compiler import curvature
 from ncmodel.compiler.branch.sites import Rounded
 from ncmodel.compiler.model.domain import Domain
-from ncmodel.compiler.model.terms import variables_of, written_as
+from ncmodel.compiler.model.terms import total, variables_of, written_as
 from ncmodel.compiler.plan.overview import joined
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
@@ -93,8 +92,6 @@ def _culprit(term: Expression, domain: Domain) -> Expression:
     """The first part that the user wrote, from the inside out, whose own curvature is unbounded."""
     curved = [node for node in walk([term], lambda n: n.degree <= 2) if node.degree > 2 and node.is_smooth]
     for node in [node for node in curved if written_as(node).written][:PROBED_NODES]:
-        if not math.isfinite(
-            sum(curvature.bound(Sum(node, tuple(range(node.ndim))).simplified(), domain)[:2])
-        ):
+        if not math.isfinite(sum(curvature.bound(total(node).simplified(), domain)[:2])):
             return node
     return term

@@ -23,12 +23,11 @@ from ncmodel.errors import DomainError
 from ncmodel.proximal.base import ProxPoint
 from ncmodel.solvers.manifolds import Projection
 from ncmodel.solvers.memory import Memory, Slot
-from ncmodel.solvers.oracles import Composite, OnManifold
+from ncmodel.solvers.oracles import NO_MAPS, Composite, OnManifold
 from ncmodel.solvers.state import Iterate, Outcome, Run, Steps, shown_as
 from ncmodel.solvers.tolerances import tolerances_at
 
 ROUNDS = 4  # of solving, until the certificate holds for f itself
-NO_MAPS = np.empty(0)
 INNER, TETHER = Slot[Memory]("manifold"), Slot[float]("tether")
 
 

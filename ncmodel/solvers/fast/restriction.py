@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import Array, length, scattered
 from ncmodel.solvers.fast.multipliers.workspace import WARMTH
 from ncmodel.solvers.fast.strategy import Strategy
 from ncmodel.solvers.memory import Memory, Slot
@@ -88,14 +88,14 @@ def steps(run: Run[Composite]) -> Steps:
         )
         if outcome.status != "converged":
             break
-        x = _spread(outcome.iterate.x, index, x.size)
+        x = scattered(outcome.iterate.x, index, x.size)
     run.memory.pop(WARMTH)
     whole = replace(run, start=x)
     return (yield from nested(run, whole, Strategy(whole, False).steps()))
 
 
 def _holds(index: Array, entries: Array, size: int) -> bool:
-    return bool(_spread(np.ones(index.size), index, size)[entries].all())
+    return bool(scattered(np.ones(index.size), index, size)[entries].all())
 
 
 def _carry_over(memory: Memory, index: Array) -> None:
@@ -111,12 +111,6 @@ def _carry_over(memory: Memory, index: Array) -> None:
         )
 
 
-def _spread(part: Array, index: Array, size: int) -> Array:
-    whole = np.zeros(size)
-    whole[index] = part
-    return whole
-
-
 def _widened(inner: Steps, index: Array, size: int) -> Steps:
     """The steps in a working set as points of the whole problem, for which they have no certificate."""
-    return shown_as(inner, lambda iterate: Iterate(_spread(iterate.x, index, size), iterate.value))
+    return shown_as(inner, lambda iterate: Iterate(scattered(iterate.x, index, size), iterate.value))

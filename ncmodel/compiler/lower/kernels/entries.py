@@ -18,9 +18,9 @@ from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.leaves import Variable
 from ncmodel.expressions.tape import Accumulating
+from ncmodel.linalg.lowrank import sampled_product
 
 SAMPLED_BELOW = 0.03  # of a product's entries; BLAS forms all of them in the time that this share takes alone
-CHUNK = 1 << 15  # numbers gathered at once, which stay in the cache
 
 
 class Slice(Accumulating, Linear):
@@ -50,13 +50,7 @@ class SampledProduct(Multilinear):
         super().__init__([left, right], positions.shape)
 
     def evaluate(self, *args: Array) -> Array:
-        left, right = np.ascontiguousarray(args[0]), np.ascontiguousarray(args[1].T)
-        entries, step = np.empty(self.size), max(CHUNK // left.shape[1], 1)
-        for start in range(0, self.size, step):
-            part = slice(start, start + step)
-            factors = left.take(self.rows[part], 0), right.take(self.columns[part], 0)
-            np.einsum("ij,ij->i", *factors, out=entries[part])
-        return entries.reshape(self.shape)
+        return sampled_product(args[0], args[1].T, self.rows, self.columns).reshape(self.shape)
 
     def pullback(self, k: int, bar: Array, args: Values, saved: Any) -> Array:
         spread = sp.csr_array((bar.take(self.order), self.pattern.indices, self.pattern.indptr), self.full)

@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array, inner
 from ncmodel.compiler.lower.regression.terms import DataTerm, Piece, Term
 from ncmodel.solvers.hessians import CALL_COST, Root
-
-NO_MAPS = np.empty(0)
+from ncmodel.solvers.oracles import NO_MAPS
 
 
 def positions_of(index: Array, size: int) -> Array:

@@ -18,7 +18,7 @@ from ncmodel.compiler.absorb.absorber import is_offered
 from ncmodel.compiler.absorb.assembly import Assembly
 from ncmodel.compiler.absorb.blocks import add_function
 from ncmodel.compiler.absorb.recognise import Selection
-from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.curvature import BASES, Bound
 from ncmodel.compiler.lower.form import Features, Lowered
 from ncmodel.compiler.lower.spectral.samples import (
     View,
@@ -47,7 +47,6 @@ from ncmodel.solvers.spectral.problem import Smooth, overlap
 from ncmodel.solvers.state import Iterate, Method
 
 SMALL = 1_000_000  # entries of X; above this, convexity is judged from the bounds on f1 and f2 alone
-BASES = ("proved", "computed", "declared", "none")
 
 
 class NotSpectral(Exception):

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from ncmodel.arrays import EPS, Array
-from ncmodel.compiler.curvature import Bound
+from ncmodel.compiler.curvature import BASES, Bound
 from ncmodel.compiler.resolve.dask_sums.cluster import Table, add_up, listed, round_trip
 from ncmodel.compiler.resolve.dask_sums.program import Block
 from ncmodel.expressions.atom import Atom, Tangents, Values
 from ncmodel.expressions.expression import Expression
-
-BASES = ("proved", "computed", "declared", "none")  # from the strongest to the weakest
 
 
 class Batch:

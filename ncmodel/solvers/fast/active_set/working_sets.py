@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncmodel.arrays import EPS, Array, length
+from ncmodel.arrays import EPS, Array, length, scattered
 from ncmodel.solvers.fast.active_set.faces import Piecewise
 from ncmodel.solvers.fast.active_set.iteration import Ending, Goal, Newton, Progress
 from ncmodel.solvers.fast.active_set.projections import on_steady_face
@@ -58,12 +58,6 @@ class Finding(NamedTuple):
 def iterate_of(point: Point) -> Iterate:
     assert point.v is not None
     return Iterate(point.x, point.f + point.h, length(point.v), subgradient=point.subgradient, v=point.v)
-
-
-def spread(part: Array, index: Array, size: int) -> Array:
-    whole = np.zeros(size)
-    whole[index] = part
-    return whole
 
 
 class ActiveSet:
@@ -142,9 +136,9 @@ class ActiveSet:
             goal = goal._replace(steps=SET_STEPS if chosen.is_crowded else LATE_STEPS)
         # A point of a working set has no certificate for the whole problem.
         ending = yield from shown_as(
-            newton.descend(goal), lambda point: Iterate(spread(point.x, index, x.size), point.f + point.h)
+            newton.descend(goal), lambda point: Iterate(scattered(point.x, index, x.size), point.f + point.h)
         )
-        point = self._whole(spread(newton.point.x, index, x.size))
+        point = self._whole(scattered(newton.point.x, index, x.size))
         if point.f < math.inf:
             yield iterate_of(point)
         return Finding(ending, point)
