@@ -116,7 +116,7 @@ def uniform(array: Array) -> Array:
     return np.asarray(flat[0]) if (flat == flat[0]).all() else flat
 
 
-def total(node: Expression) -> Expression:
+def total(node: Expression) -> Sum:
     return Sum(node, tuple(range(node.ndim)))
 
 
