@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
 
 from ncmodel.errors import ShapeError, UsageError
-from ncmodel.expressions.atom import as_operand
+from ncmodel.expressions.calls import as_operand
 from ncmodel.expressions.constraints import Constraint, as_constraints, declared_constraints
 from ncmodel.expressions.data import refuse_cvxpy
 from ncmodel.expressions.expression import Expression

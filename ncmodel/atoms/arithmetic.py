@@ -11,17 +11,8 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.cautions import is_spelled_out, looks_like_matmul, product_doubt, warn
-from ncmodel.expressions.atom import (
-    Elementwise,
-    Known,
-    Linear,
-    Multilinear,
-    Tangents,
-    Values,
-    as_operands,
-    atom,
-    operator,
-)
+from ncmodel.expressions.atom import Elementwise, Known, Linear, Multilinear, Tangents, Values
+from ncmodel.expressions.calls import as_operands, atom, operator
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (

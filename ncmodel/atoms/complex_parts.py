@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.transcendental import Atan2
-from ncmodel.expressions.atom import Atom, atom
+from ncmodel.expressions.atom import Atom
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.data import conjugate
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant

@@ -13,7 +13,8 @@ from ncmodel.atoms.layout import reshaped, stack, transpose
 from ncmodel.atoms.norms import Norm
 from ncmodel.atoms.numpy_layout import broadcast_to, fixed
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import RowReduction, recorded
+from ncmodel.expressions.atom import RowReduction
+from ncmodel.expressions.calls import recorded
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.data import dense, read_real_array
 from ncmodel.expressions.expression import Expression

@@ -14,7 +14,8 @@ from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.spectral import SingularValues
 from ncmodel.atoms.sums import Sum, sum
 from ncmodel.errors import UsageError
-from ncmodel.expressions.atom import Elementwise, Known, Values, as_operand, atom
+from ncmodel.expressions.atom import Elementwise, Known, Values
+from ncmodel.expressions.calls import as_operand, atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.graph import walk
 from ncmodel.expressions.interval import WHOLE, Interval

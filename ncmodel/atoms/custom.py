@@ -13,7 +13,8 @@ from ncmodel.atoms.custom_checks import gradient_flaw, prox_flaw
 from ncmodel.atoms.kink import Kink, Penalty
 from ncmodel.atoms.tags import declared_bound
 from ncmodel.errors import CurvatureError, ShapeError, UsageError
-from ncmodel.expressions.atom import Atom, Values, as_operand
+from ncmodel.expressions.atom import Atom, Values
+from ncmodel.expressions.calls import as_operand
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.realness import as_real
 from ncmodel.expressions.text import Written, text

@@ -10,7 +10,8 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.errors import DomainError
-from ncmodel.expressions.atom import Elementwise, Known, Values, atom, require_constant
+from ncmodel.expressions.atom import Elementwise, Known, Values
+from ncmodel.expressions.calls import atom, require_constant
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression

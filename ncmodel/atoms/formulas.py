@@ -19,7 +19,7 @@ import sympy
 from ncmodel.atoms.branched import Branched, Formula
 from ncmodel.atoms.branches import SWITCHES, Branch, T, Unsolved, branches, limit
 from ncmodel.errors import CurvatureError, NcmodelError, UsageError
-from ncmodel.expressions.atom import as_operand
+from ncmodel.expressions.calls import as_operand
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, Variable
 from ncmodel.expressions.realness import as_real

@@ -12,7 +12,7 @@ from ncmodel.atoms.complex_parts import RealLinear, conj, real
 from ncmodel.atoms.layout import concatenate
 from ncmodel.atoms.numpy_layout import roll
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import as_operand, atom
+from ncmodel.expressions.calls import as_operand, atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import NUMPY, numpy_function
 from ncmodel.expressions.shapes import as_axes, described

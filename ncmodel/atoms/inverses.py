@@ -14,7 +14,8 @@ from ncmodel.atoms.reductions import SumSquares, products_without
 from ncmodel.atoms.spectral import Eigenvalues
 from ncmodel.atoms.sums import sum
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import Atom, Known, Tangents, Values, atom
+from ncmodel.expressions.atom import Atom, Known, Tangents, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import NONNEGATIVE, SIGNS, Interval, interval

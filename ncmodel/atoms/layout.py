@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.cautions import diagonal_doubt, warn
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Known, Rearrangement, Values, atom, operator
+from ncmodel.expressions.atom import Known, Rearrangement, Values
+from ncmodel.expressions.calls import atom, operator
 from ncmodel.expressions.data import canonical, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (

@@ -9,7 +9,7 @@ from ncmodel.atoms.layout import concatenate
 from ncmodel.atoms.numpy_layout import fixed, flat
 from ncmodel.atoms.products import vdot
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import atom
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant
 from ncmodel.expressions.shapes import described, require_matrix

@@ -14,7 +14,8 @@ from ncmodel.atoms.arithmetic import Combination, expand
 from ncmodel.atoms.kink import Kink, Penalty
 from ncmodel.atoms.layout import as_rows, reshaped, stack
 from ncmodel.errors import DomainError, ShapeError, UsageError
-from ncmodel.expressions.atom import Atom, Elementwise, Known, RowReduction, Values, atom
+from ncmodel.expressions.atom import Atom, Elementwise, Known, RowReduction, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import UNIT, Interval, scaled

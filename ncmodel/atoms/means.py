@@ -16,7 +16,8 @@ from ncmodel.atoms.norms import Norm, norm1, norm_inf
 from ncmodel.atoms.numpy_layout import fixed
 from ncmodel.atoms.sums import Sum, sum
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import Known, RowReduction, atom
+from ncmodel.expressions.atom import Known, RowReduction
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.data import read_real_array
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import NONNEGATIVE, Interval, widened

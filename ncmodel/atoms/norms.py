@@ -17,7 +17,8 @@ from ncmodel.atoms.maxima import max
 from ncmodel.atoms.spectral import normNuc, sigma_max
 from ncmodel.atoms.sums import diff, sum
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import Elementwise, Known, RowReduction, Values, atom
+from ncmodel.expressions.atom import Elementwise, Known, RowReduction, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import NONNEGATIVE, ZERO, Interval, scaled
 from ncmodel.expressions.shapes import as_axes, described

@@ -24,7 +24,7 @@ from ncmodel.atoms.special import loggamma
 from ncmodel.atoms.spectral import eigenvalues, log_det, sigma
 from ncmodel.atoms.sums import cumsum, diff, mean, sum, trace
 from ncmodel.errors import DomainError, ShapeError, UsageError
-from ncmodel.expressions.atom import as_operand, as_operands
+from ncmodel.expressions.calls import as_operand, as_operands
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant, scalar_of
 from ncmodel.expressions.registry import NUMPY, numpy_function

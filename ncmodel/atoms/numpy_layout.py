@@ -10,7 +10,7 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.layout import concatenate, diag, hstack, reshape, transpose, vstack
 from ncmodel.errors import ShapeError, UsageError
-from ncmodel.expressions.atom import as_operand, as_operands
+from ncmodel.expressions.calls import as_operand, as_operands
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant

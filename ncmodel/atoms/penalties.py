@@ -10,7 +10,8 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.elementwise import require_above
 from ncmodel.atoms.norms import abs
-from ncmodel.expressions.atom import Values, atom, require_constant
+from ncmodel.expressions.atom import Values
+from ncmodel.expressions.calls import atom, require_constant
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (

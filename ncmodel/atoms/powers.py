@@ -11,7 +11,8 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.arithmetic import expand
 from ncmodel.atoms.elementwise import exp, log
-from ncmodel.expressions.atom import Known, Values, atom, operator
+from ncmodel.expressions.atom import Known, Values
+from ncmodel.expressions.calls import atom, operator
 from ncmodel.expressions.curve import Curve
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression

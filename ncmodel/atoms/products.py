@@ -13,7 +13,8 @@ from ncmodel.arrays import Array, Shape
 from ncmodel.atoms.arithmetic import Multiply, expand
 from ncmodel.atoms.layout import Index, Reshape, reshaped
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Known, Multilinear, Values, atom, operator
+from ncmodel.expressions.atom import Known, Multilinear, Values
+from ncmodel.expressions.calls import atom, operator
 from ncmodel.expressions.data import dense, is_operator
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant

@@ -14,7 +14,8 @@ from ncmodel.atoms.powers import inv_pos, square
 from ncmodel.atoms.products import MatMul
 from ncmodel.atoms.sums import Sum
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Atom, Known, RowReduction, Tangents, Values, atom
+from ncmodel.expressions.atom import Atom, Known, RowReduction, Tangents, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (
     NONNEGATIVE,

@@ -12,7 +12,8 @@ from ncmodel.atoms.maxima import max, sum_largest
 from ncmodel.atoms.spectral import eigenvalues
 from ncmodel.atoms.sums import sum
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import Atom, atom, require_constant
+from ncmodel.expressions.atom import Atom
+from ncmodel.expressions.calls import atom, require_constant
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.leaves import Constant

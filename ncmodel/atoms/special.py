@@ -9,7 +9,7 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.atoms.elementwise import Unary, special
-from ncmodel.expressions.atom import atom
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import NONNEGATIVE, TINY, UNIT, Interval, Jet, widened
 

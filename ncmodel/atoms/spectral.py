@@ -10,7 +10,8 @@ from ncmodel.arrays import Array
 from ncmodel.atoms.elementwise import log
 from ncmodel.atoms.maxima import max, min
 from ncmodel.atoms.sums import sum
-from ncmodel.expressions.atom import Atom, Known, Tangents, Values, atom
+from ncmodel.expressions.atom import Atom, Known, Tangents, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import SIGNS, ZERO, Interval
 from ncmodel.expressions.shapes import require_matrix

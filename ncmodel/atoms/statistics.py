@@ -12,7 +12,7 @@ from ncmodel.atoms.means import pnorm
 from ncmodel.atoms.reductions import sum_squares
 from ncmodel.atoms.sums import mean
 from ncmodel.errors import DomainError, ShapeError
-from ncmodel.expressions.atom import as_operand, atom
+from ncmodel.expressions.calls import as_operand, atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import numpy_function
 from ncmodel.expressions.shapes import as_axes, described

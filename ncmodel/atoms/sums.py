@@ -14,7 +14,8 @@ from ncmodel.atoms.arithmetic import Combination
 from ncmodel.atoms.cautions import check_sum
 from ncmodel.atoms.layout import diag, reshaped
 from ncmodel.errors import ShapeError
-from ncmodel.expressions.atom import Known, Linear, Values, atom
+from ncmodel.expressions.atom import Known, Linear, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import (
     Interval,

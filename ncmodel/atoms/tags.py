@@ -10,7 +10,8 @@ import numpy as np
 
 from ncmodel.arrays import Array
 from ncmodel.errors import DomainError, UsageError
-from ncmodel.expressions.atom import Atom, Rearrangement, Values, atom
+from ncmodel.expressions.atom import Atom, Rearrangement, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.constraints import Constraint
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.registry import ATOMS

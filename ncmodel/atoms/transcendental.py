@@ -10,7 +10,8 @@ import numpy as np
 from ncmodel.arrays import Array
 from ncmodel.atoms.elementwise import Unary, asin, atan, log, unary
 from ncmodel.atoms.powers import sqrt
-from ncmodel.expressions.atom import Elementwise, Known, Values, atom
+from ncmodel.expressions.atom import Elementwise, Known, Values
+from ncmodel.expressions.calls import atom
 from ncmodel.expressions.data import dense
 from ncmodel.expressions.expression import Expression
 from ncmodel.expressions.interval import SIGNS, UNIT, Interval, Jet, widened

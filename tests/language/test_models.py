@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import ncmodel as nc
 from ncmodel.atoms import ATOMS
-from ncmodel.expressions.atom import recorded
+from ncmodel.expressions.calls import recorded
 
 HEAD = "data A = [[1, 2, 3], [4, 5, 6]]\nparam p = 2\nvar x[3] start [1, -2, 3]\n"
 A, X = np.array([[1.0, 2, 3], [4, 5, 6]]), np.array([1.0, -2, 3])
