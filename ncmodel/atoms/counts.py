@@ -23,7 +23,7 @@ from ncmodel.expressions.registry import ATOMS, NUMPY
 from ncmodel.expressions.shapes import require_matrix
 from ncmodel.expressions.text import text
 
-ROUNDING = 1e-11
+ROUNDING = 1e-11  # of the largest entry: a computed entry below this is not counted
 
 
 class Sign(Elementwise):

@@ -15,7 +15,7 @@ Function = Callable[[Array], tuple[float, Array]]
 
 STEPS = 0.1 * 0.25 ** np.arange(16)  # relative to each entry
 USUAL_STEP = 6  # the index that is tried first
-AGREEMENT = 1e-3
+AGREEMENT = 1e-3  # the relative error allowed between a gradient and its differences
 SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ncmodel.arrays import Array, inner, length
 
-LONGEST = 7
+LONGEST = 7  # answers that are kept
 MOST_ENTRIES = 2_000_000  # in all the answers kept
 FARTHEST = 2.5  # steps, beyond the last answer
 

@@ -16,7 +16,7 @@ Status: TypeAlias = Literal[
     "converged", "user_limit", "stalled", "infeasible", "locally_infeasible", "unbounded"
 ]
 ProblemT = TypeVar("ProblemT")
-RELATIVE = 1e-7
+RELATIVE = 1e-7  # a default tolerance, as a share of the terms that its residual adds up
 MOST_NAMES = 200  # of constraints, in one message
 Shown = TypeVar("Shown")
 Ended = TypeVar("Ended")

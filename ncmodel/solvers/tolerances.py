@@ -65,7 +65,7 @@ class Scale:
 
     @cached_property
     def units(self) -> Array:
-        """|x|. An entry at 0 has no digits to count, so x is taken as no shorter than min(1, |start|)."""
+        """|x|, entry by entry. As the answer may be 0, x is taken as no shorter than min(1, |start|)."""
         extent = max(length(self.x), length(np.asarray(self.run.start, float)) or 1.0)
         units: Array = np.maximum(np.abs(self.x), min(extent, 1.0) / math.sqrt(self.x.size))
         return units

@@ -23,6 +23,7 @@ from ncmodel.expressions.interval import WHOLE, ZERO, Interval, interval, ordere
 from ncmodel.expressions.interval_maps import image
 
 MOST_UNKNOWNS, MOST_NODES, MOST_ENTRIES = 24, 300, 128
+# Subdividing aims at a bound within 2%, and ends sooner if PATIENCE rounds together gain less than that.
 TOLERANCE, ROUNDS, PATIENCE = 0.02, 60, 6
 MOST_WORK, NODE_ENTRIES = 30_000_000, 5000  # entries in all, and those that cost as much as a step
 ROUND_ENTRIES = 600_000  # of Hessians, over all nodes, in one round

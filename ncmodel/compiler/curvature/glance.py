@@ -24,7 +24,7 @@ def is_worth_a_glance(curved: Sequence[Expression]) -> bool:
     """Not squares beside a penalty of each entry, which bend down in few directions, if in any."""
     nodes = [node for node in curved if not is_linear_step(node)]
     if any(isinstance(node, Spectrum) or hasattr(node, "verify") for node in nodes):
-        return False  # dear, or the user's own code, which may raise far from the start
+        return False  # costly, or the user's own code, which may raise far from the start
     is_nested = any(arg.degree > 1 for node in nodes for arg in node.args)
     return is_nested or not any(node.degree == 2 for node in nodes)
 

@@ -15,7 +15,7 @@ from ncmodel.expressions.interval import WHOLE, Interval, ordered
 # (t, the member of the family that each t belongs to) -> bounds, and where the function may be singular
 Family = Callable[[Interval, Array], tuple[Interval, Any]]
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-3  # the relative slack at which a bound is tight enough
 ROUNDS, CELLS = 14, 12_000
 STEPS = 2.0 ** np.arange(-20, 41)
 GRID = np.concatenate([-STEPS, [0.0], STEPS])

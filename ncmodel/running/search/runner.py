@@ -22,7 +22,7 @@ from ncmodel.solvers.memory import Memory
 from ncmodel.solvers.state import Counts, Iterate, Run
 
 Values = Mapping[Variable, Any]
-PATIENCE = 400
+PATIENCE = 400  # iterations for a doubtful solve, beyond five times the longest that converged
 
 
 @dataclass

@@ -147,7 +147,7 @@ class Swaps:
         near = neighbours(first, costs, room)
         with np.errstate(all="ignore"):
             model = self.model(trial, duals, sizes, candidates)
-        share = min(1.0, MOST_COORDINATES / self.layout.size)  # the solves of a large model are dear
+        share = min(1.0, MOST_COORDINATES / self.layout.size)  # the solves of a large model are costly
         ranked = list(near[: int(share * (MOST_HOPEFUL + MOST_DOUBTFUL)) + 4])
         if model is not None:
             supports, values = best_first(model, first, costs, room)

@@ -29,7 +29,7 @@ from ncmodel.running.search.runner import Runner, Trial, Values
 from ncmodel.solvers.state import Iterate, Run
 
 TIED = 1e-6  # pieces tie if a move of this share of x can change their order
-NUDGE = 1e-3
+NUDGE = 1e-3  # the share of x by which a point is moved off a tie
 MOST_TRIES = 16  # at one point: enough for every choice at four ties
 MOST_ROUNDS = 500
 # Iterations with the kinks as they stand. At a convex kink they never end, and only have to come close.

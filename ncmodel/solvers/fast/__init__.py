@@ -1,1 +1,1 @@
-"""The default variants: AIPP with a quasi-Newton inner solver, inside one multiplier loop."""
+"""The default variant: the quasi-Newton, Newton, interior and splitting engines, and the choice of one."""

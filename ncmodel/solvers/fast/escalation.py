@@ -25,8 +25,8 @@ from ncmodel.solvers.hessians import DENSE_RATE, product_cost
 from ncmodel.solvers.oracles import LeastSquares
 
 NEWTON_STEPS = 20  # that a solve is expected to need
-RESCALE_AFTER = 150
-NEWTON_AFTER = 50
+RESCALE_AFTER = 150  # quasi-Newton steps, before the variables of a large model are first rescaled
+NEWTON_AFTER = 50  # likewise, before the cost of Newton's method is first estimated
 
 
 class Escalation:

@@ -1,4 +1,4 @@
-"""The fast variant of each solver. They share one engine, and differ in what they accept."""
+"""The fast variant of each solver. They share their engines, and differ in what they accept."""
 
 from __future__ import annotations
 

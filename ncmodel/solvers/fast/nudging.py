@@ -14,7 +14,7 @@ from ncmodel.solvers.fast.multipliers.loop import MultiplierLoop
 from ncmodel.solvers.fast.scaling import units as scaling
 from ncmodel.solvers.state import Iterate
 
-NUDGE = 1e-2
+NUDGE = 1e-2  # the share of each entry by which the point is moved
 
 
 def finds_lower(loop: MultiplierLoop) -> Generator[Iterate, None, bool]:

@@ -77,7 +77,7 @@ class Stopping:
                 self._row_limits = constraints / (RELATIVE * length(constraints * sizes))
 
     def least_length(self) -> float:
-        """An answer of 0 has no digits to count, so lengths are not taken below this."""
+        """A floor under |x| in relative tests, which an answer of 0 could never pass."""
         return 1e-3 * min(self.extent or 1.0, 1.0)
 
     def unmet(self, iterate: Iterate) -> list[str]:

@@ -161,7 +161,7 @@ def _is_answer(
         return run.problem.convex()
     if ending is Ending.MINIMUM or progress.sizes.size < h.size:
         return True
-    # The proof of convexity is cheap for a linear model, and dear for a fit.
+    # The proof of convexity is cheap for a linear model, and costly for a fit.
     if run.problem.linear_model() is not None and run.problem.convex():
         return True
     return saddles.curves_up(run, h, point, progress.sizes, progress.systems.lagged) or run.problem.convex()

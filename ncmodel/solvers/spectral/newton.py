@@ -72,7 +72,7 @@ class NewtonModel:
         self.stretching = 2 * (axes * (convexity / (1 - convexity))) @ axes.T
 
     def _factorise(self, lengths: Array) -> None:
-        """Invert the blocks of the rows, and those of the columns once the rows have had their say."""
+        """Invert the blocks of the rows, and those of the columns after the rows are eliminated."""
         pattern, rank = self.pattern, len(self.w)
         self.row_inverses = np.empty((pattern.shape[0], rank, rank))
         unexplained = np.empty(len(self.weights) + 1)  # 1 - the leverage of each entry in its row
@@ -84,7 +84,7 @@ class NewtonModel:
             else:
                 self.row_inverses[rows] = inverse = _inverses(_plus_one(_grams(B)))
                 unexplained[places] = 1 - np.einsum("kij,kij->ki", B @ inverse, B)
-        # Large residuals bend the model either way; counting them keeps the trust region honest.
+        # Large residuals bend the model either way; the trust region's norm must count them.
         added = pattern.matrix(self.G.data**2).T @ _diagonals(self.row_inverses) + self.w**2
         self.column_inverses, typical = np.empty((pattern.shape[1], rank, rank)), np.zeros(rank)
         for cols, _, B in pattern.by_column.batches(

@@ -99,7 +99,7 @@ class Polisher:
         self.rank = state.x.rank
 
     def _prune(self, task: Task, incumbent: State) -> Generator[State | None, None, State]:
-        """Try to do without the value that the data see least.
+        """Try to drop the singular triplet that is smallest on the sampled entries.
 
         A concave penalty charges almost nothing for a large value that hides among the unseen entries, so no
         small step removes one.

@@ -21,7 +21,7 @@ from ncmodel.solvers.thesis.settings import Option
 from ncmodel.solvers.thesis.watch import Ending
 
 OPTION = Option("the first penalty")
-MOST_GROWTH = 1e18
+MOST_GROWTH = 1e18  # of the penalty, over its first value
 SUSPICIOUS_GROWTH = 16.0  # of the penalty, while the violation has not halved
 MOST_STEPS = 5000  # in one search for a feasible point
 

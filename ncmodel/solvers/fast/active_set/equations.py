@@ -303,7 +303,7 @@ class Systems:
         return cost if face.is_open else 3000 + 5 * count + 4 * cost
 
     def _patterned(self, face: Face, hessian: Hessian, damping: float) -> Patterned | None:
-        """None if the factor turns out far dearer than was expected."""
+        """None if the factor costs far more than was expected."""
         block = self._block_of(face, hessian, True)
         matrix = block if face.groups is None else sp.csr_array(block - face.radial(True))
         if self._plan is None or not self._plan.fits(matrix):

@@ -22,7 +22,7 @@ from ncmodel.solvers.hessians import Hessian
 FIRST_DAMPING = 1e-3  # in shares of the Hessian's diagonal
 MOST_IDLE = 8  # steps in a row that gain nothing
 MOST_GROWING = 40  # steps that take x further out: a minimum is seldom that far, so there may be none
-NO_GAIN = 1e-20  # a value that falls to 0 has no digits to count, and users compare it with 1
+NO_GAIN = 1e-20  # an absolute gain that counts as none, since a value of 0 fails any relative test
 MOST_STEPS = 1000
 
 
@@ -108,7 +108,7 @@ class Newton:
                 return Ending.STALLED
 
     def _length(self) -> float:
-        """Of x. An answer of 0 has no digits to count, so it is not taken below a share of the largest."""
+        """|x| for relative tests, but at least a share of its largest so far: the answer may be 0."""
         return max(length(self.point.x), 1e-3 * min(self.progress.extent or 1.0, 1.0))
 
     def _is_negligible(self, index: Array, move: Array, gain: float, share: float) -> bool:

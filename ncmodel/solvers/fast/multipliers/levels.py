@@ -12,7 +12,7 @@ from ncmodel.solvers.fast.scaling.columns import has_own_row_weights
 from ncmodel.solvers.fast.scaling.units import power_of_two
 from ncmodel.solvers.oracles import Composite, Linearization
 
-GROWTH = 4.0
+GROWTH = 4.0  # the factor on a penalty whose residual falls, but too slowly
 EVEN = 3.0  # rows whose lengths differ by less than this share one weight
 
 

@@ -22,7 +22,7 @@ from ncmodel.solvers.fast.stopping import Stopping
 from ncmodel.solvers.state import Iterate
 from ncmodel.solvers.tolerances import term_sizes
 
-ROUND_REDUCTION = 0.03
+ROUND_REDUCTION = 0.03  # the share of its first residual that a round aims at
 LONG_ROUND = 150  # Newton steps
 
 
@@ -128,7 +128,7 @@ class MultiplierLoop:
         sub, stopping, point = self.sub, self.stopping, self.sub.point
         if stopping.reached(self.iterate):
             return Ending.CONVERGED
-        if stopping.certified is self.iterate:  # what remains is polish, and not worth a fight
+        if stopping.certified is self.iterate:  # the tolerances are met, so one stall may end the run
             sub.core.stalls_allowed = 1
         if watch and (alarm := watch.alarm(point)) and "constraint" in stopping.unmet(self.iterate):
             if alarm is Alarm.REBOUNDED:
@@ -151,7 +151,7 @@ class MultiplierLoop:
         is_strict = self.escalation.second_order and not self._has_rebounded
         if detail.residuals is None or (residual <= target and not is_strict):
             return residual <= target
-        # Rounds that stop sooner let the penalty grow, and the way narrow, while x is far from the answer.
+        # Rounds that stop sooner raise the penalty, and the condition number, while x is still far off.
         # Only Newton's steps can afford this relative error.
         if residual <= target and self.iterate.stationarity <= tolerances.tol / 10:
             return True
@@ -171,7 +171,7 @@ class MultiplierLoop:
         return Next.UPDATE
 
     def _widens(self) -> bool:
-        """The answer lies further off than the first penalties assumed, and they now make the way narrow."""
+        """Lower the penalties once |x| is 30 times the distance to the answer that they were set for."""
         sub = self.sub
         size = length(sub.point.x)
         if size < 30 * sub.reach or not sub.is_linear or sub.holds_multipliers or sub.problem.saddles:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ncmodel.arrays import Array, length
 
 Product: TypeAlias = Callable[[Array], Array]
-MOST_ENTRIES = 12_000_000
+MOST_ENTRIES = 12_000_000  # of a matrix that is read: about 100 MB, or a dense Hessian of order 3400
 FEW = 60  # columns; a matrix with no more is read column by column every time
 
 

@@ -14,7 +14,7 @@ from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite, Linearization
 
 SMALL = 100  # up to this many variables, dense linear algebra costs less than the Python around it
-PROBES = 8
+PROBES = 8  # random products that estimate the rows' lengths
 
 
 def power_of_two(values: Array) -> Array:
