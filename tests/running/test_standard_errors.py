@@ -100,7 +100,7 @@ def test_on_the_command_line(tmp_path, capsys):
     assert main(["solve", str(model), "--errors"]) == 2 and "sum of squares" in capsys.readouterr().err
 
 
-@pytest.mark.skipif(not outside.DATA.exists(), reason="needs the shared test sets")
+@pytest.mark.skipif(not outside.DATA.exists(), reason="needs the NIST data sets")
 def test_the_nist_fits():
     compared = 0
     for case in outside.load("nist"):

@@ -10,7 +10,7 @@ import ncmodel as nc
 
 REPORTS = Path(__file__).parents[3] / "shared" / "reports"
 pytestmark = [
-    pytest.mark.skipif(not REPORTS.exists(), reason="needs the shared inputs"),
+    pytest.mark.skipif(not REPORTS.exists(), reason="needs the input files beside the clone"),
     pytest.mark.filterwarnings("error::ncmodel.NcmodelWarning"),
 ]
 
