@@ -22,7 +22,7 @@ AT_ZERO = 1e4  # times r^2: the error in a value of 0. A penalty method with r =
 FEW = 12  # variables, for which Newton's direction is always found in full
 MOST_ENTRIES = 2_000_000  # in the directions kept while finding it
 # Times |x|: a slope too slight to matter over this distance needs no search. On a large model the search is
-# dearer, and too short to find what lies much further off.
+# costlier, and too short to find what lies much further off.
 REMOTE, REMOTE_IF_LARGE, LARGE = 1e4, 10.0, 200
 
 
@@ -115,7 +115,7 @@ class Accuracy:
 
     def steepness(self) -> Flaw | None:
         residual, allowed = self.iterate.stationarity, LEEWAY * self.relative * self.scale.slope(bends=False)
-        if not residual <= allowed > 0:  # the curvature costs a gradient, which is dear on large data
+        if not residual <= allowed > 0:  # the curvature costs a gradient, which is slow on large data
             allowed = self.tol()
         if residual > allowed:
             reason = f"stationarity {residual:.3g} is large beside the slopes at the point"
