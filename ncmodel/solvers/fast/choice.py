@@ -129,7 +129,7 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
         or (work := problem.work()) is None
     ):
         return Choice("quasi-newton", cheap)
-    if not problem.couplings and (whole := problem.with_domains()) is not None and whole.h is not problem.h:
+    if (whole := problem.with_domains()) is not None and whole.h is not problem.h:
         return Choice("quasi-newton", "the prox of the entropy gives even tiny entries all their digits")
     if suits_multipliers(problem):
         return Choice("quasi-newton", f"few rows are coupled, so {cheap}")

@@ -133,7 +133,10 @@ def first_point(run: Run[Composite], sets: OnManifold, rng: np.random.Generator)
         ):
             radii = factor.radii
             move = normalised(own - factor.centers) + normalised(down)
-            move = normalised(move + noise * normalised(rng.standard_normal(own.shape)))
+            # Noise could change the sign of a square matrix's determinant, which no later step can.
+            is_square = own.ndim == 3 and own.shape[1] == own.shape[2]
+            share = noise**3 if is_square else noise
+            move = normalised(move + share * normalised(rng.standard_normal(own.shape)))
             guess = factor.centers + radii * math.sqrt(own[0].size / own.shape[1]) * move
             parts.append(np.where(nearest.is_regular.reshape(radii.shape), own, guess))
         guess = manifold.filled(y.copy(), parts)

@@ -91,7 +91,9 @@ def test_separate_vectors_at_right_angles_of_another_length():
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_procrustes_finds_the_right_component_for_each_of_many_matrices(sign):
-    targets = sign * rng.standard_normal((17, K, K))
+    left, sizes, right = np.linalg.svd(sign * np.random.default_rng(0).standard_normal((17, K, K)))
+    sizes[:, -1] = 1e-3  # so the two components differ little
+    targets = (left * sizes[:, None]) @ right
     Qs = [nc.Variable((K, K)) for _ in targets]
     value = solved(
         -sum(nc.sum(T * Q) for T, Q in zip(targets, Qs, strict=True)), [Q.T @ Q == EYE for Q in Qs]
