@@ -137,6 +137,9 @@ def first_point(run: Run[Composite], sets: OnManifold, rng: np.random.Generator)
             is_square = own.ndim == 3 and own.shape[1] == own.shape[2]
             share = noise**3 if is_square else noise
             move = normalised(move + share * normalised(rng.standard_normal(own.shape)))
+            if is_square:
+                left, _, right = np.linalg.svd(move)
+                move = normalised(left @ right)
             guess = factor.centers + radii * math.sqrt(own[0].size / own.shape[1]) * move
             parts.append(np.where(nearest.is_regular.reshape(radii.shape), own, guess))
         guess = manifold.filled(y.copy(), parts)

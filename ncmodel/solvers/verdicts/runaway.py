@@ -101,9 +101,14 @@ class Runaway:
         # Entries that have hardly moved would still leave an atom's domain, on a ray that is long enough.
         sizes = np.abs(self.direction)
         main = np.where(FAR * sizes < sizes.max(), 0.0, self.direction)
-        if (main != self.direction).any() and (walk := Ray(self.run, iterate.x).follow(main)).is_endless:
+        ray = Ray(self.run, iterate.x)
+        if (
+            (main != self.direction).any()
+            and ray.looks_downhill(main)
+            and (walk := ray.follow(main)).is_endless
+        ):
             return (yield from self.verdict(iterate, walk))
-        if not Ray(self.run, iterate.x).looks_downhill(self.direction):
+        if not ray.looks_downhill(self.direction):
             return None
         walk = walked(self.run, iterate.x, self.direction)
         if (
