@@ -29,7 +29,7 @@ ENGINES = ("quasi-newton", "newton", "interior", "splitting")
 DENSE_STEPS, SPARSE_STEPS = 600, 20_000
 FIRST_LOOK = 500  # steps on a model that suits them, after which the interior engine's cost is worked out
 TINY = 16  # variables
-# Beyond these entries, working that cost out is itself dear, so the cheap steps have the first try.
+# Beyond these entries, working that cost out is itself expensive, so the cheap steps have the first try.
 MOST_DENSE, MOST_SPARSE = 400_000, 3_000_000
 SETUP = 0.2  # microseconds for each entry
 CLOSE = 1e4  # an interior point within this factor of an answer is worth going on from
@@ -143,7 +143,7 @@ def first_engine(problem: Composite, requested: str | None, hold_multipliers: bo
         return Choice("quasi-newton", f"{cheap}; not interior, as {interior}")
     is_hard = has_sparse_rows(problem, interior) or has_no_curvature(problem, interior)
     if interior_steps(problem) > (SPARSE_STEPS if is_hard else DENSE_STEPS):
-        return Choice("quasi-newton", f"a factorisation would be dear here, so {cheap}")
+        return Choice("quasi-newton", f"a factorisation would be expensive here, so {cheap}")
     need = "constraints or kinks are left" if problem.couplings else "an atom's domain must be kept"
     return Choice("interior", f"{need}, and the Newton matrix is cheap to factorise")
 
