@@ -147,7 +147,8 @@ class _Violation:
             if iterate.x is not spot.x:
                 spot = Spot(problem, iterate.x)
             if count >= checked_at or iterate.value <= 1e-6 * checked:
-                is_slow = iterate.value > 1e-6 * checked
+                # On a large model an attempt at a proof costs many steps, so it waits for a plateau.
+                is_slow = iterate.value > (1e-6 if is_small(problem.rows, spot.x.size) else 0.1) * checked
                 is_over = count > 100 and iterate.value > (1 - 1e-9) * checked
                 checked_at, checked = 2 * count + 10, iterate.value
                 if (found := self._finding(spot, self.is_linear and is_slow, is_slow)) is not None:

@@ -153,7 +153,8 @@ class Runaway:
 
     def may_hide_clash(self, iterate: Iterate) -> bool:
         """Whether a violation passes only because x, and so the terms of the rows, have grown."""
-        if not iterate.feasibility > 0 or length(iterate.x) < LEEWAY * self.reach:
+        is_relative = "feas_tol" in self.run.tolerances.automatic
+        if not (is_relative and iterate.feasibility > 0) or length(iterate.x) < LEEWAY * self.reach:
             return False
         rows = Scale(self.run, self.start).rows
         return iterate.feasibility > LEEWAY * self.run.tolerances.relative * length(rows)
