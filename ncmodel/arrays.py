@@ -25,6 +25,10 @@ def length(a: Array) -> float:
     return math.sqrt(np.vdot(a, a))
 
 
+def root_mean_square(vector: Array) -> float:
+    return length(vector) / math.sqrt(vector.size or 1)
+
+
 def scattered(part: Array, index: Array, size: int) -> Array:
     """A vector that is `part` at `index`, and 0 elsewhere."""
     whole = np.zeros(size)

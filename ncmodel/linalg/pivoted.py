@@ -1,4 +1,4 @@
-"""Sparse L D L^T with pivoting, by FERAL. It takes about twice as long as QDLDL, and needs no floors."""
+"""Sparse L D L^T with pivoting, by FERAL. It is slower than QDLDL, and needs far lower floors."""
 
 from __future__ import annotations
 

@@ -34,3 +34,7 @@ def inside(problem: Composite, x: Array, share: float = 0.01) -> Array:
 
 def unit(vector: Array) -> Array:
     return vector / (length(vector) or 1.0)
+
+
+def nudged_at_random(problem: Composite, x: Array, size: float, rng: np.random.Generator) -> Array:
+    return nudged(problem, x, 1.0, size * random_direction(problem, rng))

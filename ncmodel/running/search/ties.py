@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ncmodel.arrays import Array, length
+from ncmodel.arrays import Array, root_mean_square
 from ncmodel.atoms.norms import Norm
 from ncmodel.compiler.branch.form import Found
 from ncmodel.compiler.branch.piecewise import Orders, Piecewise
@@ -218,7 +218,7 @@ class TieSearch:
     def nudged(self, values: Values, share: float = NUDGE, at_zero: float = 100.0) -> dict[Variable, Array]:
         """A variable at 0 has no scale of its own. Too close to 0, a norm is so curved that steps crawl."""
         point = {variable: dense(values[variable]) for variable in self.form.base.variables}
-        units = {v: length(np.ravel(x)) / math.sqrt(v.size) for v, x in point.items()}
+        units = {v: root_mean_square(np.ravel(x)) for v, x in point.items()}
         units = {v: unit if unit > TIED * NUDGE else at_zero for v, unit in units.items()}
         moves: dict[Variable, Array] = {
             v: (np.abs(x) + units[v]) * self.runner.rng.standard_normal(v.shape) for v, x in point.items()

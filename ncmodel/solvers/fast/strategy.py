@@ -104,7 +104,7 @@ class Strategy:
         return math.inf if problem.saddles else at.value + problem.h.value(start.x) + terms
 
     def _nudged(self, x: Array, size: float) -> Array:
-        return moves.nudged(self.problem, x, 1.0, size * moves.random_direction(self.problem, self.rng))
+        return moves.nudged_at_random(self.problem, x, size, self.rng)
 
     def _start(self, x: Array, fallback: Array | None = None) -> Start:
         """x with its derivatives; or a point close by if they are not finite, as on the edge of a log."""

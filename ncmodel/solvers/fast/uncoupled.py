@@ -118,9 +118,8 @@ def steps(run: Run[Composite], h: Piecewise, others: Solve) -> Steps:
         run.memory.pop(WARMTH)
         outcome = yield from _handed_over(run, others, finding.point.x)
     if not is_lost and finding.ending is not Ending.STALLED:
-        run.memory.pop(
-            WARMTH
-        )  # the others only searched around a saddle, so the next solve is Newton's again
+        # The others only searched around a saddle, so the next solve is Newton's again.
+        run.memory.pop(WARMTH)
     return outcome
 
 
@@ -131,7 +130,7 @@ def _nudged(
     rng = np.random.default_rng(run.seed)
     for _ in range(MOST_NUDGES):
         home = best.point
-        x = moves.nudged(run.problem, home.x, 1.0, NUDGE * moves.random_direction(run.problem, rng))
+        x = moves.nudged_at_random(run.problem, home.x, NUDGE, rng)
         found = yield from ActiveSet(run, h, source, Progress(Systems(run.counts))).steps(x, None)
         if found.ending in (Ending.STALLED, Ending.ASTRAY):
             break

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncmodel.arrays import Array, inner, length
+from ncmodel.arrays import Array, inner, length, scattered
 from ncmodel.proximal.base import ProxFunction
 from ncmodel.solvers.moves import tied
 from ncmodel.solvers.oracles import Composite
@@ -148,8 +148,7 @@ class Plane:
             return rows
 
         def changes(d: Array) -> tuple[Array, Array]:
-            change = np.zeros(y.size)
-            change[live] = d[: live.size]
+            change = scattered(d[: live.size], live, y.size)
             move = np.zeros(units.size) if self.is_linear else tied(problem, units * d[live.size :])
             return sizes * across(change), move
 
@@ -159,8 +158,7 @@ class Plane:
             return np.where(boxed, slopes, self.along(slopes))[index]
 
         def backward(weights: Array) -> Array:
-            d = np.zeros(units.size)
-            d[index] = weights
+            d = scattered(weights, index, units.size)
             d = tied(problem, np.where(boxed, d, self.along(d)))
             change = across(sizes * self.at.pushforward(d))[live]
             return change if self.is_linear else np.concatenate([change, units * self.hessian(d)])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ncmodel.arrays import Array, inner
+from ncmodel.arrays import Array, inner, scattered
 from ncmodel.linalg.patterns import Matrix, Sparse, TooLarge
 from ncmodel.solvers.fast.active_set import factors
 from ncmodel.solvers.fast.active_set.faces import Face
@@ -182,8 +182,7 @@ class Iterative:
         self.products += 1
         if step.size == self.size:
             return self.hessian.times(step)
-        whole = np.zeros(self.size)
-        whole[self.face.index] = step
+        whole = scattered(step, self.face.index, self.size)
         found: Array = self.hessian.times(whole)[self.face.index]
         return found
 

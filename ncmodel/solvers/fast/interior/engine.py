@@ -85,8 +85,8 @@ class Interior:
                 if stage.error <= 1 and (answer := landing(stage.state)) is not None:
                     if not is_nudged and stage.may_be_saddle and self.curves_down(stage.state):
                         run.memory.pop(LAST_STATE)
-                        push = NUDGE * moves.random_direction(self.problem, np.random.default_rng(run.seed))
-                        near = moves.nudged(self.problem, answer.x, 1.0, push)
+                        rng = np.random.default_rng(run.seed)
+                        near = moves.nudged_at_random(self.problem, answer.x, NUDGE, rng)
                         return (yield from self.steps(replace(run, start=near), is_nudged=True))
                     run.memory[LAST_STATE] = starts.in_user_units(program, newton, stage.state)
                     yield replace(answer, multipliers=None, residuals=None)

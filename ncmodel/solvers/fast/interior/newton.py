@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncmodel.arrays import Array, inner, length
+from ncmodel.arrays import Array, inner, length, root_mean_square
 from ncmodel.linalg.ldl import Factoriser
 from ncmodel.linalg.patterns import totals
 from ncmodel.solvers.fast.interior.cones import Scaling
@@ -89,7 +89,7 @@ class Newton:
 
     def balance(self, state: State) -> float:
         """The size of the multipliers over that of z. The two regularisations are shifted by it."""
-        primal, dual = (length(v) / math.sqrt(v.size or 1) for v in (state.z, self.plain_multipliers(state)))
+        primal, dual = root_mean_square(state.z), root_mean_square(self.plain_multipliers(state))
         primal, dual = max(primal, 1e-3), max(dual, 1.0)
         return min(max(dual / primal, 1e-6), 1e6)
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ncmodel.arrays import EPS, Array, inner, length
+from ncmodel.arrays import EPS, Array, inner, root_mean_square
 from ncmodel.solvers.fast.interior.newton import Breakdown, Newton, Residuals, State
 from ncmodel.solvers.fast.interior.program import Point
 from ncmodel.solvers.fast.interior.progress import Distance, Ending, Stage, Stages, greatest
@@ -71,14 +71,11 @@ class PredictorCorrector:
                 newton.diagonal, self.floor * ratio, self.floor / ratio
             ):
                 step, error = newton.step(residuals, target, accuracy)
-                is_last = error < math.inf and (
-                    error <= SOUND or error > least / 2 or newton.system.excess() == 0
-                )
-                if is_last and newton.system.turns_to_pivoting(error > SOUND):
+                if error < math.inf and (error <= SOUND or error > least / 2 or newton.system.excess() == 0):
+                    if not newton.system.turns_to_pivoting(error > SOUND):
+                        return step
                     self.floor, self.is_fixed = FLOOR, False
                     return self.predictor(state, residuals, accuracy)
-                if is_last:
-                    return step
                 least = min(least, error)
             if self.floor > 1e-5:
                 raise Breakdown
@@ -121,7 +118,7 @@ class PredictorCorrector:
         """The last answer, moved inside by about as much as it is now wrong."""
         residuals = self.measure(last)[0]
         primal, dual = max(greatest(residuals.rows), greatest(residuals.gaps)), greatest(residuals.dual)
-        sizes = [max(length(v) / math.sqrt(v.size or 1), 1e-3) for v in (last.s, last.w)]
+        sizes = [max(root_mean_square(v), 1e-3) for v in (last.s, last.w)]
         share = max(primal / sizes[0], dual / sizes[1]) / 10
         if share > 1:
             return self.cold_start()
@@ -131,7 +128,7 @@ class PredictorCorrector:
     def lifted(self, state: State) -> State:
         """Steps stay short when the answer lies far beyond the start, so go on from further inside."""
         inwards = self.newton.identity
-        s, w = (length(v) / math.sqrt(v.size) for v in (state.s, state.w))
+        s, w = root_mean_square(state.s), root_mean_square(state.w)
         return state._replace(s=state.s + 10 * s * inwards, w=state.w + 100 * w * inwards)
 
     def size(self, residuals: Residuals) -> float:
@@ -156,17 +153,17 @@ class PredictorCorrector:
             accuracy = newton.accuracy(state, residuals, min(mu, 1e-9))
             step = self.predictor(state, residuals, accuracy)
             is_late = bool(newton.scalings) and error < 1
-            if is_late and centring < MOST_CENTRING:
+            is_centring = is_late and centring < MOST_CENTRING
+            if is_centring:
                 # Off the central path, s and w of a cone are aligned only to sqrt(mu).
                 step = newton.step(residuals, newton.target(mu), accuracy)[0]
             elif newton.degree:
                 wanted = max(newton.predicted_mu(step), LATE_SHARE * mu * is_late)
                 step = self.corrected(residuals, wanted, step, accuracy)
             primal, dual = self.lengths(step, error)
-            if is_late and centring < MOST_CENTRING:
-                centring = MOST_CENTRING if primal == 1 else centring + 1
-            else:
-                centring = 0
+            centring = centring + 1 if is_centring else 0
+            if is_centring and primal == 1:  # a whole step has reached the path
+                centring = MOST_CENTRING
             state = state.moved(step, primal, dual)
             short = short + 1 if min(primal, dual) < SHORT and error > 1e3 else 0
             if short >= MOST_SHORT and lifts < MOST_LIFTS:
